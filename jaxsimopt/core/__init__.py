@@ -1,0 +1,1 @@
+"""Problems, spaces, the solver protocol, and the pure functions that drive them."""

@@ -1,0 +1,52 @@
+"""Choosing how many replications to evaluate side by side, from the oracle's own program."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+_ASSUMED_LOOP_TURNS = 100  # for a while loop, whose length is unknown until it runs
+_CHEAP_WORK = 2_000
+_CPU_CHUNK_ELEMENTS = 2**18  # keeps a chunk's largest array in cache
+_ACCELERATOR_CHUNK_ELEMENTS = 2**26
+
+
+class OracleSize(NamedTuple):
+    """Rough costs of one replication, in array elements."""
+
+    work: int
+    largest_array: int
+
+    @property
+    def cheap(self) -> bool:
+        """Whether a replication costs no more than the bookkeeping around it."""
+        return self.work <= _CHEAP_WORK
+
+
+def measure(jaxpr: Any) -> OracleSize:
+    work, largest = 0, 1
+    for equation in jaxpr.eqns:
+        written = max((math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0)
+        inner = [measure(part) for part in jaxprs_in_params(equation.params)]
+        name = equation.primitive.name
+        turns = _ASSUMED_LOOP_TURNS if name == "while" else equation.params.get("length", 1)
+        work += turns * sum(part.work for part in inner) if inner else written
+        largest = max(largest, written, *(part.largest_array for part in inner))
+    return OracleSize(work, largest)
+
+
+def chunk_width(size: OracleSize, rows: int, single: bool) -> int:
+    """Wide chunks vectorise better; narrow ones waste less on the idle lanes of the last chunk."""
+    if jax.default_backend() == "cpu":
+        widest, elements = 256, _CPU_CHUNK_ELEMENTS
+        wanted = rows if single else widest if size.cheap else max(32, rows)
+    else:
+        widest, elements = 2**14, _ACCELERATOR_CHUNK_ELEMENTS
+        wanted = rows if single else max(1024, 16 * rows)
+    fits = max(1, elements // size.largest_array)
+    return min(wanted if single else _power_of_two(wanted), widest, _power_of_two(fits))
+
+
+def _power_of_two(number: int) -> int:
+    return 1 << (number.bit_length() - 1)

@@ -1,0 +1,132 @@
+"""Turning a user's function into one vector-valued replication, with errors that explain."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.streams import GENERATOR
+
+_OUTSIDE_JAX = (
+    "To run a simulator written in NumPy or plain Python as it is, wrap it: "
+    "Problem(HostOracle(fn), space), where fn(x, rng) takes a NumPy Generator."
+)
+_RETURN_SHAPE = "Return a scalar objective, or (objective, constraints) with a vector of them."
+
+
+class ExternalOracle:
+    """An oracle that JAX cannot trace. The front doors drive it from the host."""
+
+    constraint_count: int
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    def simulate(self, request: Request, maximize: bool) -> Estimates:
+        raise NotImplementedError
+
+
+class _ByIdentity:
+    """Makes an unhashable callable usable as part of a pytree's structure."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__ = function
+
+    def __call__(self, *args: Any) -> Any:
+        return self.__wrapped__(*args)
+
+
+def as_pytree(function: Any) -> Any:
+    """A plain function becomes a pytree without leaves; a callable pytree is left as it is."""
+    if not jax.tree_util.all_leaves([function]):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        function = _ByIdentity(function)
+    return jax.tree_util.Partial(function)
+
+
+def output_count(oracle: Any, point: jax.ShapeDtypeStruct) -> int:
+    if isinstance(oracle, ExternalOracle):
+        return 1 + oracle.constraint_count
+    words = jax.ShapeDtypeStruct((2,), jnp.uint32)
+    return jax.eval_shape(replicate, oracle, point, words).shape[0]
+
+
+def replicate(oracle: Any, x: Array, key_words: Array) -> Array:
+    """One replication as a vector: the objective, then the constraints."""
+    return as_vector(call_oracle(oracle, x, key_words))
+
+
+def call_oracle(oracle: Any, x: Array, key_words: Array) -> Any:
+    """What the oracle returns for the key with this raw data."""
+    if isinstance(oracle, ExternalOracle):
+        raise TypeError(
+            "A HostOracle cannot run inside jit or vmap. Use solve, estimate or sweep, or call "
+            "ask, simulate and tell from Python."
+        )
+    _check_signature(oracle)
+    try:
+        try:
+            return oracle(x, jax.random.wrap_key_data(key_words, impl=GENERATOR))
+        except NotImplementedError as error:
+            if "threefry" not in str(error):
+                raise
+            # jax.random.poisson accepts only JAX's default generator.
+            return oracle(x, jax.random.wrap_key_data(key_words, impl="threefry2x32"))
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            "The oracle branches in Python (if, while, min, max) on x or on a random value. "
+            f"Write jnp.where, jnp.minimum or jax.lax.while_loop instead. {_OUTSIDE_JAX}"
+        ) from error
+    except (TypeError, ValueError, AttributeError) as error:
+        if not (_is_tracing_error(error) or _is_tracing_error(error.__cause__)):
+            raise
+        raise TypeError(
+            "JAX cannot trace the oracle: it treats x or the key as a NumPy or Python value. "
+            f"Write it with jax.numpy and jax.random. {_OUTSIDE_JAX}"
+        ) from error
+
+
+def _is_tracing_error(error: BaseException | None) -> bool:
+    return isinstance(error, jax.errors.JAXTypeError) or any(
+        word in str(error) for word in ("Tracer", "PRNGKey", "key<")
+    )
+
+
+def _check_signature(oracle: Any) -> None:
+    try:
+        signature = inspect.signature(oracle)
+    except (TypeError, ValueError):
+        return  # built-ins have none; calling one will tell
+    try:
+        signature.bind("x", "key")
+    except TypeError:
+        raise TypeError(
+            f"The oracle takes {signature}, but it is called as oracle(x, key). Write "
+            "`def oracle(x, key)` and draw random numbers from the key with jax.random; bind other "
+            f"arguments first with jax.tree_util.Partial. {_OUTSIDE_JAX}"
+        ) from None
+
+
+def as_vector(output: Any, numpy: Any = jnp) -> Any:
+    """Flatten what an oracle or `exact` returns. `numpy` is `jax.numpy` or NumPy itself."""
+    if isinstance(output, tuple) and len(output) != 2:
+        raise TypeError(f"The oracle returned a tuple of {len(output)} items. {_RETURN_SHAPE}")
+    parts = output if isinstance(output, tuple) else (output, ())
+    if any(part is None or isinstance(part, dict | str) for part in parts):
+        raise TypeError(f"The oracle returned {output!r}. {_RETURN_SHAPE}")
+    objective, constraints = (numpy.asarray(part, float) for part in parts)
+    if objective.size != 1:
+        raise TypeError(
+            f"The oracle's objective has shape {objective.shape}, but must be a scalar: sum or "
+            f"average it. {_RETURN_SHAPE}"
+        )
+    if constraints.ndim > 1:
+        raise TypeError(f"The constraints have shape {constraints.shape}. {_RETURN_SHAPE}")
+    return numpy.concatenate([objective.reshape(1), constraints.reshape(-1)])

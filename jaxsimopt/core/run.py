@@ -1,0 +1,124 @@
+"""Whole runs, as pure functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.core.batching import in_any_run
+from jaxsimopt.core.checks import whole_number
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.pytree import Node
+from jaxsimopt.core.simulate import simulate
+from jaxsimopt.core.solver import Solver, State
+
+CHECKPOINTS = 50
+MAX_CHECKPOINTS = 10_000
+
+
+class History(Node):
+    """`x[i]` is what the solver recommended after at most `replications[i]` replications.
+
+    >>> jso.History(np.array([0, 10]), np.array([[5], [3]])).x[-1]
+    array([3])
+    """
+
+    replications: Any
+    x: Any
+
+
+class Trace(Node):
+    """The outcome of `run`: the answer, its cost, a `Status` code, the last state and the history.
+
+    >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
+    >>> trace = jso.run(jso.solvers.RSPLINE(), problem, jax.random.key(0), 100)
+    >>> trace.x.tolist(), trace.history.x.shape
+    ([3], (51, 1))
+    """
+
+    x: Any
+    replications: Any
+    status: Any
+    state: Any
+    history: History
+
+
+class Progress(Node):
+    """A run under way. It can be advanced in segments, which changes nothing in its course."""
+
+    state: State
+    history: History
+    recorded: Array  # checkpoints whose interval held a step; the others repeat the one before
+
+    @classmethod
+    def begin(cls, solver: Solver, state: State, checkpoints: Array) -> "Progress":
+        x = solver.recommend(state)
+        history = History(checkpoints, jnp.broadcast_to(x, (len(checkpoints), len(x))))
+        return cls(state, history, jnp.arange(len(checkpoints)) == 0)
+
+    def record(self, solver: Solver, state: State) -> "Progress":
+        slot = jnp.sum(self.history.replications < state.replications, dtype=jnp.int32)
+        history = self.history.replace(x=self.history.x.at[slot].set(solver.recommend(state)))
+        return Progress(state, history, self.recorded.at[slot].set(True))
+
+    def advance(self, solver: Solver, problem: Problem, steps: Any) -> "Progress":
+        """Take up to `steps` steps."""
+
+        def unfinished(carry: tuple[Array, Progress]) -> Array:
+            return in_any_run(carry[1].state.running) & (carry[0] < steps)
+
+        def step(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+            taken, progress = carry
+            estimates = simulate(problem, solver.ask(progress.state))
+            return taken + 1, progress.record(solver, solver.tell(progress.state, estimates))
+
+        return jax.lax.while_loop(unfinished, step, (jnp.zeros((), jnp.uint32), self))[1]
+
+    def trace(self, numpy: Any = jnp) -> Trace:
+        """Fill in the history. `numpy` is `jax.numpy`, or NumPy for arrays already on the host."""
+        slots = numpy.where(self.recorded, numpy.arange(self.recorded.shape[-1]), 0)
+        latest = numpy.maximum.accumulate(slots, axis=slots.ndim - 1)
+        x = numpy.take_along_axis(self.history.x, latest[..., None], axis=-2)
+        state = self.state
+        history = self.history.replace(x=x)
+        return Trace(x[..., -1, :], state.replications, state.status, state, history)
+
+
+def checkpoint_budgets(budget: int, checkpoints: int) -> np.ndarray:
+    """Zero, then `checkpoints` evenly spaced counts that end at `budget`."""
+    checkpoints = whole_number("checkpoints", checkpoints, most=MAX_CHECKPOINTS)
+    return (-(-budget * np.arange(checkpoints + 1, dtype=np.int64) // checkpoints)).astype(np.int32)
+
+
+def run(
+    solver: Solver, problem: Problem, key: Array, budget: int, *, checkpoints: int = CHECKPOINTS
+) -> Trace:
+    """Run `solver` until it stops or would pass `budget` replications.
+
+    It is pure, and works under `jit`, `vmap` and sharding; `budget` and `checkpoints` are static.
+    Trouble is reported in `Trace.status`, not raised.
+
+    >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
+    >>> keys = jax.random.split(jax.random.key(0), 2)
+    >>> jax.vmap(lambda key: jso.run(jso.solvers.RSPLINE(), problem, key, 100).x)(keys).tolist()
+    [[3], [3]]
+    """
+    check_solver(solver)
+    state = solver.init(problem, key, budget)
+    budgets = checkpoint_budgets(whole_number("budget", budget), checkpoints)
+    return _finish(solver, problem.blind(), state, budgets)
+
+
+@jax.jit
+def _finish(solver: Solver, problem: Problem, state: State, checkpoints: Array) -> Trace:
+    progress = Progress.begin(solver, state, checkpoints)
+    return progress.advance(solver, problem, np.uint32(2**32 - 1)).trace()
+
+
+def check_solver(solver: Any) -> None:
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        raise TypeError(f"Pass a solver, not its class: write {solver.__name__}().")
+    if not isinstance(solver, Solver):
+        raise TypeError(f"Expected a solver such as jso.solvers.RSPLINE(), not {solver!r}.")

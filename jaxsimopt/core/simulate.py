@@ -1,0 +1,64 @@
+"""The one place where an oracle is called."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.moments import sample_moments
+from jaxsimopt.core.oracle import replicate
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.sampling import Estimates, Request
+
+
+def simulate(problem: Problem, request: Request, *, width: int | None = None) -> Estimates:
+    """Run the replications of `request` and return their moments, the objective to be minimised.
+
+    Counts may be traced, and memory does not grow with them. Under `vmap`, the replications of
+    all runs are packed into the same chunks, so no run waits for another's larger sample.
+
+    Args:
+        width: Replications evaluated side by side; by default, chosen from the oracle's size.
+
+    >>> problem = jso.Problem(lambda x, key: x[0] + jax.random.normal(key), jso.Box([0], [9]))
+    >>> request = jso.Request([[1.0], [5.0]], jax.random.key(0), 1000)
+    >>> jso.simulate(problem, request).objective.round().tolist()
+    [1.0, 5.0]
+    """
+    space = problem.space
+    if request.points.shape[-1] != space.dimension:
+        raise ValueError(
+            f"The request's points have {request.points.shape[-1]} coordinates, but the space has "
+            f"{space.dimension}."
+        )
+    if problem.external:
+        return problem.oracle.simulate(request, problem.maximize)
+    request = request.replace(points=request.points.astype(space.dtype))
+    outputs = 1 + problem.constraint_count
+    function = _with_gradients if request.gradients else replicate
+    moments = sample_moments(function, problem.oracle, request, checked=outputs, width=width)
+    sign = jnp.ones(outputs).at[0].set(-1 if problem.maximize else 1)
+    gradient = None
+    if request.gradients:
+        gradient = sign[None, :, None] * moments.mean[:, outputs:].reshape(-1, outputs, space.dimension)
+    return moments.replace(
+        mean=sign[None] * moments.mean[:, :outputs],
+        variance=moments.variance[:, :outputs],
+        gradient=gradient,
+    )
+
+
+def _with_gradients(oracle: Any, x: Array, key_words: Array) -> Array:
+    def twice(x: Array) -> tuple[Array, Array]:
+        values = replicate(oracle, x, key_words)
+        return values, values
+
+    try:
+        jacobian, values = jax.jacrev(twice, has_aux=True)(x)
+    except ValueError as error:
+        if "while_loop" not in str(error):
+            raise
+        # An event loop of random length can be differentiated only forwards.
+        jacobian, values = jax.jacfwd(twice, has_aux=True)(x)
+    return jnp.concatenate([values, jacobian.ravel()])

@@ -1,0 +1,60 @@
+"""Continuous spaces."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.spaces.polytope import Polytope
+
+_MIXING_STEPS = 20  # a coordinate
+_PULLS = (0.0, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.5)
+
+
+class Box(Polytope):
+    """Real vectors with `lower <= x <= upper`, and `A x <= b` if given. Bounds may be infinite.
+
+    >>> triangle = jso.Box([0, 0], [1, 1], A=[[1, 1]], b=[1])
+    >>> bool(triangle.contains(jnp.array([0.8, 0.8])))
+    False
+    """
+
+    limit = 1e15  # its square is finite in float32
+    integer = False
+    __init__ = Polytope.__init__
+
+    def _stored(self, values: Any) -> Any:
+        return values.astype(float)
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.result_type(float)
+
+    def project(self, x: Array, inside: Array | None = None) -> Array:
+        """The nearest member; a NaN coordinate is taken from `inside`."""
+        inside = jnp.asarray(self.anchor if inside is None else inside, self.dtype)
+        x = jnp.asarray(x, self.dtype)
+        x = jnp.where(jnp.isnan(x), inside, x)
+        if self.A is None:
+            return self._clip(x)
+        nearest = self._nearest_real_point(jnp.clip(x, -self.limit, self.limit))
+        # The iteration ends within rounding of the face; a slight pull inwards makes sure.
+        pulled = nearest + jnp.array(_PULLS)[:, None] * (self.anchor - nearest)[None]
+        return self._first_member(jax.vmap(self._clip)(pulled), inside)
+
+    def sample(self, key: Array, near: Array | None = None) -> Array:
+        """A uniform member; with linear constraints, the end of a hit-and-run walk."""
+        lower, upper = window = self.window(near)
+        if self.A is None:
+            return self._clip(lower + (upper - lower) * jax.random.uniform(key, lower.shape))
+
+        def move(x: Array, noise: Array) -> tuple[Array, None]:
+            direction = noise[1:] * (upper - lower)
+            low, high = self.chord(x, direction, window)
+            moved = x + (low + (high - low) * jax.scipy.special.ndtr(noise[0])) * direction
+            return jnp.where(self.contains(moved), moved, x), None
+
+        noise = jax.random.normal(key, (_MIXING_STEPS * self.dimension, self.dimension + 1))
+        start = jnp.asarray(self.anchor if near is None else near, self.dtype)
+        return jax.lax.scan(move, start, noise)[0]

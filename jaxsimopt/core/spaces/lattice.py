@@ -1,0 +1,86 @@
+"""Integer-ordered spaces."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.spaces.neighbourhoods import Neighbourhood, moves, size
+from jaxsimopt.core.spaces.polytope import Polytope
+
+_MIXING_STEPS = 20  # a coordinate
+
+
+class Lattice(Polytope):
+    """Integer vectors with `lower <= x <= upper`, and `A x <= b` if given.
+
+    An infinite bound stands for +-1e9, which keeps int32 arithmetic from overflowing.
+
+    >>> points, valid = jso.Lattice([0, 0], [5, 5]).neighbours(jnp.array([0, 3]))
+    >>> points[valid].tolist()
+    [[1, 3], [0, 4], [0, 2]]
+    """
+
+    limit = 10**9
+    integer = True
+    __init__ = Polytope.__init__
+
+    def _stored(self, values: Any) -> Any:
+        return (values.clip(-self.limit, self.limit) // 1).astype("int32")
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.dtype("int32")
+
+    def project(self, x: Array, inside: Array | None = None) -> Array:
+        """Round and clip. If that breaks a linear constraint, back off towards `inside`."""
+        inside = jnp.asarray(self.anchor if inside is None else inside, self.dtype)
+        x = jnp.asarray(x)
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            x = jnp.where(jnp.isnan(x), inside, jnp.clip(x, -self.limit, self.limit))
+        if self.A is None:
+            return self._round(x)
+        nearest = self._nearest_real_point(x.astype(float))
+        path = nearest + jnp.linspace(0, 1, 16)[:, None] * (inside - nearest)[None]
+        candidates = jnp.concatenate([self._round(x)[None], jax.vmap(self._round)(path)])
+        return self._first_member(candidates, inside)
+
+    def _round(self, x: Array) -> Array:
+        return self._clip(jnp.round(x).astype(self.dtype))
+
+    def sample(self, key: Array, near: Array | None = None) -> Array:
+        """A uniform member; with linear constraints, the end of a walk along lattice lines."""
+        lower, upper = window = self.window(near)
+        if self.A is None:
+            # The modulo bias, width / 2^32, is far below what any run could detect.
+            words = jax.random.bits(key, lower.shape, jnp.uint32)
+            return lower + (words % (upper - lower + 1).astype(jnp.uint32)).astype(self.dtype)
+
+        def move(x: Array, uniform: Array) -> tuple[Array, None]:
+            # Moving two coordinates together lets the walk follow an equality such as a fixed sum.
+            axes = (uniform[:2] * self.dimension).astype(int)
+            first, second = jax.nn.one_hot(axes, self.dimension, dtype=self.dtype)
+            direction = first + (jnp.floor(3 * uniform[2]) - 1).astype(self.dtype) * second
+            low, high = jnp.nan_to_num(jnp.stack(self.chord(x, direction, window)), 0, 0, 0, 0)
+            low, high = jnp.ceil(low), jnp.floor(high)
+            length = jnp.floor(low + (high - low + 1) * uniform[3]).astype(self.dtype)
+            moved = x + length * direction
+            return jnp.where(self.contains(moved), moved, x), None
+
+        uniforms = jax.random.uniform(key, (_MIXING_STEPS * self.dimension, 4))
+        start = jnp.asarray(self.anchor if near is None else near, self.dtype)
+        return jax.lax.scan(move, start, uniforms)[0]
+
+    def neighbours(
+        self, x: Array, neighbourhood: Neighbourhood = "axis", indices: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The neighbours of `x`, or those numbered `indices`, and which of them are members.
+
+        `neighbourhood` is "axis" (+-1 in one coordinate), "exchange" (those, and +1 in one
+        coordinate with -1 in another), "cube" (all 3^d - 1 adjacent points), or a tuple of moves.
+        """
+        total = size(neighbourhood, self.dimension)
+        indices = jnp.arange(total) if indices is None else indices
+        points = jnp.asarray(x, self.dtype)[None] + moves(neighbourhood, self.dimension, indices)
+        return points, jax.vmap(self.contains)(points) & (indices < total)

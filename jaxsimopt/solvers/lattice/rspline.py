@@ -1,0 +1,240 @@
+"""R-SPLINE: retrospective search with piecewise-linear interpolation and neighbour enumeration."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.batching import when
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.pytree import select, static, take
+from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.solver import Solver, State, register
+from jaxsimopt.core.spaces import Lattice, neighbourhoods
+from jaxsimopt.core.spaces.neighbourhoods import Neighbourhood
+from jaxsimopt.solvers.lattice.visited import Visited
+from jaxsimopt.solvers.simplex import chain, chain_gradient
+from jaxsimopt.stats import ranking
+from jaxsimopt.stats.ranking import Score
+from jaxsimopt.stats.relaxation import Relaxation
+from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
+
+CENTRE, SIMPLEX, LINE, NEIGHBOURS = range(4)
+MAX_DIMENSION = 1000  # a request holds 2 d^2 numbers
+
+
+class RSPLINEState(State):
+    phase: Array
+    path_key: Array  # the common random numbers of this iteration
+    at_x: Estimates
+    score: Score
+    scale: Array  # of each constraint, fixed along a sample path
+    exponents: Array  # of the relaxation
+    visited: Visited
+    origin: Array  # of the line search
+    direction: Array
+    tries: Array  # steps taken along the line, or batches of neighbours seen
+    cursor: Array  # the next batch of neighbours past the first
+
+
+@register
+class RSPLINE(Solver):
+    """Local search on a lattice (Wang, Pasupathy and Schmeiser 2013), with stochastic constraints.
+
+    Iteration k solves one sample-path problem on `sample_sizes(k)` common random numbers, starting
+    from the last solution. It alternates a line search along the gradient of a simplex with an
+    enumeration of the neighbours, until no neighbour is better. An infeasible point descends on
+    its violation.
+
+    Args:
+        sample_sizes: The paper's m_k.
+        neighbourhood: As in `Lattice.neighbours`. "auto" is "exchange" if there are stochastic or
+            linear constraints, which single-coordinate moves cannot slide along, and else "axis".
+        relaxation: The tolerance on stochastic constraints; `None` for none.
+        prefer_slack: Break exact ties in the objective towards the more feasible point.
+
+    >>> def cost(x, key):
+    ...     return jnp.sum((x - 7 + jax.random.normal(key, (2,))) ** 2)
+    >>> problem = jso.Problem(cost, jso.Lattice([0, 0], [99, 99]))
+    >>> jso.solve(problem, jso.solvers.RSPLINE(), budget=5000).x
+    array([7, 7], dtype=int32)
+    """
+
+    sample_sizes: Schedule = Geometric(4, 1.25)
+    neighbourhood: Neighbourhood = static(default="auto")
+    relaxation: Relaxation | None = Relaxation()
+    prefer_slack: bool = static(default=True)
+
+    spaces = (Lattice,)
+    handles_constraints = True
+
+    def __post_init__(self) -> None:
+        names = ("auto", *neighbourhoods.NAMES)
+        self._set(
+            sample_sizes=as_schedule(self.sample_sizes),
+            neighbourhood=neighbourhoods.checked_neighbourhood(self.neighbourhood, names),
+        )
+        if not isinstance(self.relaxation, Relaxation | None):
+            raise TypeError(f"relaxation must be a Relaxation or None, not {self.relaxation!r}.")
+
+    @classmethod
+    def as_published(cls, **settings: Any) -> Self:
+        """Samples that grow 10% an iteration, axis neighbours, and the relaxation rule (8)."""
+        published: dict[str, Any] = {
+            "sample_sizes": Geometric(2, 1.1),
+            "neighbourhood": "axis",
+            "relaxation": Relaxation(adaptive=True),
+            "prefer_slack": False,
+        }
+        return cls(**published | settings)
+
+    def check(self, problem: Problem, budget: int) -> None:
+        super().check(problem, budget)
+        check_dimension(self, problem)
+        if self.neighbourhood != "auto":
+            neighbourhoods.size(self.neighbourhood, problem.space.dimension)
+
+    def _moves(self, state: State) -> Neighbourhood:
+        if self.neighbourhood != "auto":
+            return self.neighbourhood
+        return "exchange" if state.constraint_count or state.space.A is not None else "axis"
+
+    def _batches(self, state: State) -> int:
+        dimension = state.space.dimension
+        return -(-neighbourhoods.size(self._moves(state), dimension) // (2 * dimension))
+
+    def start(self, state: State, key: Array) -> RSPLINEState:
+        zero, constraints = jnp.zeros((), jnp.int32), state.constraint_count
+        return RSPLINEState.extend(
+            state,
+            phase=zero + CENTRE,
+            path_key=key,
+            at_x=take(Estimates.empty(1, 1 + constraints), 0),
+            score=Score(*jnp.full(3, jnp.inf)),
+            scale=jnp.ones(constraints),
+            exponents=jnp.full(constraints, (self.relaxation or Relaxation()).exponent, float),
+            visited=Visited.empty(max(127, 16 * state.space.dimension), 2),
+            origin=state.x,
+            direction=jnp.zeros(state.x.shape),
+            tries=zero,
+            cursor=zero,
+        )
+
+    def propose(self, state: RSPLINEState, key: Array) -> Request:
+        space, phase = state.space, state.phase
+        rows = jnp.arange(2 * space.dimension)
+        # The axis moves come first each time; the other batches take turns to be next.
+        batch = jnp.where(state.tries == 0, 0, 1 + state.cursor % max(self._batches(state) - 1, 1))
+        neighbours, listed = space.neighbours(state.x, self._moves(state), batch * len(rows) + rows)
+        corners = jnp.take(_simplex(state, key), rows, axis=0, mode="clip")
+        single = jnp.where(phase == LINE, _next_on_line(state), state.x)
+        points = jnp.where(phase == SIMPLEX, corners, single[None])
+        points = jnp.where(phase == NEIGHBOURS, neighbours, points)
+        # A fixed coordinate repeats a corner.
+        distinct = jnp.any(corners != jnp.roll(corners, 1, axis=0), axis=1)
+        wanted = (rows == 0) | ((phase == SIMPLEX) & distinct)
+        wanted = jnp.where(phase == NEIGHBOURS, listed, wanted & jax.vmap(space.contains)(points))
+        seen, _ = state.visited.find(points, state.iteration)
+        wanted &= ~seen | (phase == CENTRE)
+        return Request(points, state.path_key, wanted * self.sample_sizes(state.iteration))
+
+    def update(self, state: RSPLINEState, estimates: Estimates, key: Array) -> RSPLINEState:
+        points, at_centre = state.request.points, state.phase == CENTRE
+        scale = jnp.where(at_centre, ranking.constraint_scale(take(estimates, 0)), state.scale)
+        scores = self._score(estimates, state.exponents, scale)
+        values, fresh = jnp.stack(scores[:2], axis=1), estimates.count > 0
+        seen, remembered = state.visited.find(points, state.iteration)
+        known = jnp.where(fresh[:, None], values, jnp.where(seen[:, None], remembered, jnp.inf))
+
+        winner = ranking.best(scores)
+        improved = at_centre | ranking.beats(take(scores, winner), state.score)
+        x, at_x, score = select(
+            improved,
+            take((points, estimates, scores), winner),
+            (state.x, state.at_x, state.score),
+        )
+        state = state.replace(x=x, at_x=at_x, score=score, scale=scale)
+        state = state.replace(
+            feasible=score.violation == 0,
+            visited=state.visited.add(points, state.iteration, values, fresh),
+        )
+        following = _enter(state, SIMPLEX)
+        for phase, outcome in (
+            (SIMPLEX, _after_simplex(state, known)),
+            (LINE, _after_line(state, improved)),
+            (NEIGHBOURS, self._after_neighbours(state, improved, key)),
+        ):
+            following = select(state.phase == phase, outcome, following)
+        return _move_away(following, at_centre & ~at_x.usable, key)
+
+    def _score(self, estimates: Estimates, exponents: Array, scale: Array) -> Score:
+        tolerance = self.relaxation.tolerance(estimates, exponents) if self.relaxation else 0.0
+        scores = ranking.score(estimates, tolerance, scale)
+        if self.prefer_slack:
+            return scores
+        return scores._replace(tightness=jnp.zeros_like(scores.tightness))
+
+    def _after_neighbours(self, state: RSPLINEState, improved: Array, key: Array) -> RSPLINEState:
+        state = state.replace(cursor=state.cursor + (state.tries > 0))
+        exponents = state.exponents
+        if self.relaxation:
+            exponents = self.relaxation.next_exponents(state.at_x, exponents)
+        solved = _enter(state, CENTRE).replace(
+            iteration=state.iteration + 1, path_key=key, exponents=exponents
+        )
+        more = state.tries + 1 < self._batches(state)
+        unimproved = select(more, state.replace(tries=state.tries + 1), solved)
+        return select(improved, _enter(state, SIMPLEX), unimproved)
+
+
+def check_dimension(solver: Solver, problem: Problem) -> None:
+    if problem.space.dimension > MAX_DIMENSION:
+        raise ValueError(
+            f"{type(solver).__name__} is limited to {MAX_DIMENSION:,} coordinates, and the space "
+            f"has {problem.space.dimension:,}."
+        )
+
+
+def _enter(state: RSPLINEState, phase: int) -> RSPLINEState:
+    zero = jnp.zeros_like(state.tries)
+    return state.replace(phase=zero + phase, tries=zero)
+
+
+def _simplex(state: RSPLINEState, key: Array) -> Array:
+    """The simplex of a slightly perturbed `x`, the perturbation pointing inwards at a bound."""
+    space, x = state.space, state.x
+    noise = jax.random.uniform(key, x.shape, minval=-1)
+    down = ((noise < 0) | (x == space.upper)) & (x > space.lower)
+    fractions = jnp.where(down, 1 - jnp.abs(noise) / 2, jnp.abs(noise) / 2)
+    return jnp.minimum(chain(x - down, fractions), space.upper[None])
+
+
+def _after_simplex(state: RSPLINEState, known: Array) -> RSPLINEState:
+    space, x = state.space, state.x
+    corners = space.dimension + 1
+    merit = jnp.where(state.score.violation > 0, known[:corners, 0], known[:corners, 1])
+    descent = -chain_gradient(state.request.points[:corners], merit)
+    blocked = jnp.where(descent > 0, x == space.upper, x == space.lower)
+    descent = jnp.where(blocked, 0, descent)
+    longest = jnp.max(jnp.abs(descent))
+    line = _enter(state, LINE).replace(origin=x, direction=descent / jnp.where(longest > 0, longest, 1))
+    return select(longest > 0, line, _enter(state, NEIGHBOURS))
+
+
+def _next_on_line(state: RSPLINEState) -> Array:
+    length = 2.0 ** jnp.minimum(state.tries + 1, 29)
+    step = jnp.round(length * state.direction).astype(jnp.int32)
+    return jnp.clip(state.origin + step, state.space.lower, state.space.upper)
+
+
+def _after_line(state: RSPLINEState, improved: Array) -> RSPLINEState:
+    # A line that went far has left its simplex behind, so a new gradient is worth its cost.
+    ended = select(state.tries >= 2, _enter(state, SIMPLEX), _enter(state, NEIGHBOURS))
+    return select(improved, state.replace(tries=state.tries + 1), ended)
+
+
+def _move_away(state: RSPLINEState, lost: Array, key: Array) -> RSPLINEState:
+    """Where the oracle fails there is no slope to follow, so try anywhere else."""
+    x = when(lost, lambda x: state.space.sample(key, x), state.x)
+    return state.replace(x=x, phase=jnp.where(lost, CENTRE, state.phase))

@@ -1,0 +1,1 @@
+"""Statistics that solvers and results share."""

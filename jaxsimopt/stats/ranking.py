@@ -1,0 +1,52 @@
+"""One order on sampled points, with or without stochastic constraints."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.sampling import Estimates
+
+
+class Score(NamedTuple):
+    """Compared field by field, lowest first.
+
+    Feasible points have no violation, so they beat infeasible ones, and an infeasible start can
+    descend to feasibility. `tightness` breaks ties in the objective in favour of more slack.
+    """
+
+    violation: Array
+    objective: Array
+    tightness: Array
+
+
+def constraint_scale(estimates: Estimates) -> Array:
+    """Units in which one row's constraints can be added: their noise, or failing that their size."""
+    deviation, size = jnp.sqrt(estimates.variance[1:]), jnp.abs(estimates.mean[1:])
+    return jnp.where(deviation > 0, deviation, jnp.where(size > 0, size, 1))
+
+
+def score(estimates: Estimates, tolerance: Array | float, scale: Array) -> Score:
+    """Score each row, a constraint passing when its mean is at most `tolerance`."""
+    constraints = estimates.constraints
+    # The noisy tolerance decides who fails; only a negative one adds to by how much.
+    excess = (constraints - jnp.minimum(tolerance, 0)) / scale[None]
+    excess = jnp.where(constraints > tolerance, excess, 0)
+    tightness = jnp.max(constraints / scale[None], axis=1, initial=-jnp.inf)
+    violation = jnp.where(estimates.usable, jnp.sum(excess, axis=1), jnp.inf)
+    return Score(violation, estimates.objective, tightness)
+
+
+def best(scores: Score, eligible: Array | None = None) -> Array:
+    """The index of the lowest score; the first of them in a tie."""
+    tied = jnp.ones(scores.objective.shape, bool) if eligible is None else eligible
+    for field in scores:
+        tied &= field == jnp.min(jnp.where(tied, field, jnp.inf))
+    return jnp.argmax(tied)
+
+
+def beats(first: Score, second: Score) -> Array:
+    wins = first.tightness < second.tightness
+    for mine, theirs in ((first.objective, second.objective), (first.violation, second.violation)):
+        wins = (mine < theirs) | ((mine == theirs) & wins)
+    return wins

@@ -1,0 +1,1 @@
+"""The front doors: host code that checks input, shows progress and returns NumPy."""
