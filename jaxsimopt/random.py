@@ -1,5 +1,5 @@
 """Fast samplers for use in oracles, where those of `jax.random` are slow."""
 
-from jaxsimopt.core.samplers import bits, exponential, poisson, uniform
+from jaxsimopt.core.samplers import poisson
 
-__all__ = ["bits", "exponential", "poisson", "uniform"]
+__all__ = ["poisson"]

@@ -27,7 +27,9 @@ class OracleSize(NamedTuple):
 def measure(jaxpr: Any) -> OracleSize:
     work, largest = 0, 1
     for equation in jaxpr.eqns:
-        written = max((math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0)
+        written = max(
+            (math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0
+        )
         inner = [measure(part) for part in jaxprs_in_params(equation.params)]
         name = equation.primitive.name
         turns = _ASSUMED_LOOP_TURNS if name == "while" else equation.params.get("length", 1)

@@ -15,8 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxsimopt.core.batching import in_any_run
 from jaxsimopt.core.chunking import OracleSize, chunk_width, measure
 from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.streams import GENERATOR
 
 # Plain sums lose digits as they grow, so a row is summed this many replications at a time and
 # the rounds are merged.
@@ -62,8 +64,29 @@ def sample_moments(
     return _pooled(program, (False,) * len(parameters))(parameters, request)
 
 
-def _key_words(keys: Array, indices: Array) -> Array:
-    return jax.random.key_data(jax.vmap(jax.random.fold_in)(keys, indices))
+def _evaluate_lanes(
+    program: _Program,
+    per_lane: Sequence[bool],
+    parameters: list[Array],
+    points: Array,
+    keys: Array,
+    indices: Array,
+) -> Array:
+    # Each key word and coordinate in a row of its own gives the contiguous loads that vectorise.
+    words, coordinates = jax.random.key_data(keys).T, points.T
+
+    def replication(parameters: list[Array], x: Array, words: Array, index: Array) -> Array:
+        key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=GENERATOR), index)
+        return program.evaluate(parameters, x, jax.random.key_data(key))
+
+    def evaluate() -> Array:
+        axes = [0 if flag else None for flag in per_lane]
+        return jax.vmap(replication, (axes, 1, 1, 0))(parameters, coordinates, words, indices)
+
+    # The test is always true. A branch is the one wall that keeps XLA from fusing the oracle with
+    # the gathers before it, which stops vectorisation, and from copying it into each use after.
+    always = in_any_run(indices[0] != -1)
+    return jax.lax.cond(always, evaluate, lambda: jnp.full((len(points), program.outputs), jnp.nan))
 
 
 def _evaluate_once(program: _Program, parameters: list[Array], request: Request) -> Estimates:
@@ -72,8 +95,8 @@ def _evaluate_once(program: _Program, parameters: list[Array], request: Request)
     first = jnp.argmax(used)
     points = jnp.where(used[:, None], request.points, request.points[first][None])
     keys = jnp.where(used, request.keys, request.keys[first])
-    words = _key_words(keys, jnp.where(used, request.offsets, request.offsets[first]))
-    values = jax.vmap(program.evaluate, (None, 0, 0))(parameters, points, words)
+    indices = jnp.where(used, request.offsets, request.offsets[first])
+    values = _evaluate_lanes(program, [False] * len(parameters), parameters, points, keys, indices)
     finite = jnp.isfinite(values[:, : program.checked]).all(axis=1)
     mean = jnp.where((used & finite)[:, None], values, jnp.nan)
     failures = (used & ~finite).astype(jnp.int32)
@@ -147,20 +170,23 @@ def _round(
     rows, outputs = request.rows, program.outputs
     ends = jnp.cumsum(request.counts, dtype=jnp.int32)
     first_index = request.offsets - (ends - request.counts)
-    axes = [0 if flag else None for flag in per_run]
 
     def add_chunk(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         origin, sums = carry
         lane = chunk * width + jnp.arange(width, dtype=jnp.int32)
         position = jnp.minimum(lane, ends[-1] - 1)
         row = jnp.searchsorted(ends, position, "right", method=_search_method(rows))
-        lane_parameters = [
+        own = [
             value[row // (rows // len(value))] if flag else value
             for value, flag in zip(parameters, per_run, strict=True)
         ]
-        words = _key_words(request.keys[row], first_index[row] + position)
-        values = jax.vmap(program.evaluate, (axes, 0, 0))(
-            lane_parameters, request.points[row], words
+        values = _evaluate_lanes(
+            program,
+            per_run,
+            own,
+            request.points[row],
+            request.keys[row],
+            first_index[row] + position,
         )
         good = (lane == position) & jnp.isfinite(values[:, : program.checked]).all(axis=1)
         target = jnp.where(good, row, rows)  # a scatter drops an index past the end
@@ -188,4 +214,4 @@ def _round(
 
 
 def _search_method(rows: int) -> str:
-    return "compare_all" if rows <= 32 else "scan"
+    return "compare_all" if rows <= 32 else "scan_unrolled"

@@ -1,9 +1,8 @@
-"""Samplers that use fewer generator calls than `jax.random`, and no rejection loops.
+"""Samplers that need no rejection loop.
 
 Each is a monotone function of its uniforms, which is what common random numbers need.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,37 +16,11 @@ from jaxsimopt.core.batching import in_any_run
 _SMALL_POISSON = 24.0  # below this mean, the distribution function is summed term by term
 
 
-def bits(key: Array, shape: Sequence[int] = ()) -> Array:
-    """Uniform uint32 words, two from each call of the generator where `jax.random.bits` takes one.
-
-    The words are the data of the keys that `jax.random.split(key)` would give, so as with any
-    sampler, use `key` for nothing else.
-
-    >>> jso.random.bits(jax.random.key(0), (3,)).dtype
-    dtype('uint32')
-    """
-    size, words = math.prod(shape), jax.random.key_data(key).shape[-1]
-    data = jax.random.key_data(jax.random.split(key, -(-size // words)))
-    return data.T.reshape(-1)[:size].reshape(shape)
-
-
-def uniform(key: Array, shape: Sequence[int] = ()) -> Array:
-    """Uniform draws strictly between 0 and 1, with 23 bits in float32 and 32 in float64.
-
-    >>> bool(0 < jso.random.uniform(jax.random.key(0)) < 1)
-    True
-    """
+def open_uniform(key: Array, shape: Sequence[int] = ()) -> Array:
+    """Uniform draws strictly between 0 and 1, safe to take the logarithm or normal quantile of."""
     kept = min(32, jnp.finfo(jnp.result_type(float)).nmant)
-    return ((bits(key, shape) >> (32 - kept)).astype(float) + 0.5) * 2.0**-kept
-
-
-def exponential(key: Array, shape: Sequence[int] = ()) -> Array:
-    """Exponential draws with mean 1.
-
-    >>> bool(jso.random.exponential(jax.random.key(0)) > 0)
-    True
-    """
-    return -jnp.log(uniform(key, shape))
+    words = jax.random.bits(key, shape, jnp.uint32)
+    return ((words >> (32 - kept)).astype(float) + 0.5) * 2.0**-kept
 
 
 def poisson(key: Array, mean: Any, shape: Sequence[int] | None = None) -> Array:
@@ -61,7 +34,7 @@ def poisson(key: Array, mean: Any, shape: Sequence[int] | None = None) -> Array:
     """
     mean = jnp.asarray(mean, float)
     shape = mean.shape if shape is None else tuple(shape)
-    return poisson_quantile(uniform(key, shape), jnp.broadcast_to(mean, shape))
+    return poisson_quantile(open_uniform(key, shape), jnp.broadcast_to(mean, shape))
 
 
 def poisson_quantile(level: Array, mean: Array) -> Array:

@@ -112,7 +112,6 @@ class Estimates(Node):
         empty list for an unused row, and negate an objective that is to be maximised.
         """
 
-
         rows = [np.asarray(row, float) for row in samples]
         rows = [row[:, None] if row.ndim == 1 else row for row in rows]
         outputs = max(row.shape[1] for row in rows)

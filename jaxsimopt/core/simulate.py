@@ -41,7 +41,9 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
     sign = jnp.ones(outputs).at[0].set(-1 if problem.maximize else 1)
     gradient = None
     if request.gradients:
-        gradient = sign[None, :, None] * moments.mean[:, outputs:].reshape(-1, outputs, space.dimension)
+        gradient = sign[None, :, None] * moments.mean[:, outputs:].reshape(
+            -1, outputs, space.dimension
+        )
     return moments.replace(
         mean=sign[None] * moments.mean[:, :outputs],
         variance=moments.variance[:, :outputs],

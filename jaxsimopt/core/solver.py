@@ -14,7 +14,7 @@ from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.spaces import Space
 from jaxsimopt.core.status import Status
-from jaxsimopt.core.streams import as_key
+from jaxsimopt.core.streams import as_key, successors
 
 _MAX_IDLE_STEPS = 10_000  # requests for nothing, in a row, before a run counts as stalled
 
@@ -74,8 +74,8 @@ class Solver(Node):
     """The base of all solvers.
 
     Callers use `init`, `ask`, `tell`, `step` and `recommend`. A new solver declares `spaces`
-    and `handles_constraints`, and writes `start`, `propose` and `update`; the budget, the random keys and the
-    status are handled here.
+    and `handles_constraints`, and writes `start`, `propose` and `update`; the budget, the random
+    keys and the status are handled here.
 
     >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
     >>> solver = jso.solvers.RSPLINE()
@@ -115,7 +115,9 @@ class Solver(Node):
 
     def update(self, state: Any, estimates: Estimates, key: Array) -> State:
         """Take in the answer to `state.request`, whose replications are already counted."""
-        raise NotImplementedError(f"{type(self).__name__} must define update(state, estimates, key).")
+        raise NotImplementedError(
+            f"{type(self).__name__} must define update(state, estimates, key)."
+        )
 
     def details(self, state: Any) -> dict[str, Any]:
         """What `Result.details` shows of a finished run. Called on the host."""
@@ -166,7 +168,7 @@ class Solver(Node):
         constraint_count, max_budget, maximize = structure
         if key.shape:
             raise ValueError(f"Expected one key, not {key.shape}; use jax.vmap for several runs.")
-        key, start_key, propose_key = jax.random.split(key, 3)
+        start_key, propose_key, key = successors(jax.random.fold_in(key, 0), 3)
         zero, x = jnp.zeros((), jnp.int32), jnp.asarray(x, space.dtype)
         common = State(
             x=x,
@@ -200,7 +202,7 @@ class Solver(Node):
                 f"{expected}: a row for each point, and a column for the objective and each "
                 "constraint."
             )
-        key, update_key, propose_key = jax.random.split(state.key, 3)
+        update_key, propose_key, key = successors(state.key, 3)
         spent = jnp.sum(estimates.count, dtype=jnp.int32)
         counted = state.replace(
             key=key,
@@ -248,7 +250,9 @@ def _status(state: State, can_continue: Array) -> Array:
     status = jnp.where(state.running & ~can_continue, Status.BUDGET_SPENT.value, status)
     ending = jnp.where(state.feasible, status, Status.NO_FEASIBLE_POINT.value)
     ending = jnp.where(state.failures == state.replications, Status.ALL_FAILED.value, ending)
-    unstarted = jnp.where(status == Status.BUDGET_SPENT.value, Status.BUDGET_TOO_SMALL.value, status)
+    unstarted = jnp.where(
+        status == Status.BUDGET_SPENT.value, Status.BUDGET_TOO_SMALL.value, status
+    )
     ending = jnp.where(state.replications == 0, unstarted, ending)
     return jnp.where(status == Status.RUNNING.value, status, ending).astype(jnp.int32)
 

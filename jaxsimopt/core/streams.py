@@ -13,6 +13,7 @@ from jaxsimopt.core.checks import whole_number
 
 # Several times faster than JAX's default on CPUs, and unlike "rbg" it is faithful under vmap.
 GENERATOR = "philox4x32"
+_STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)
 
 
 class Purpose(enum.IntEnum):
@@ -45,6 +46,17 @@ def as_key(key: Any) -> Array:
     elif words.shape[-1] == 1:
         words = jnp.concatenate([jnp.zeros_like(words), words], axis=-1)
     return jax.random.wrap_key_data(words, impl=GENERATOR)
+
+
+def successors(key: Array, count: int) -> list[Array]:
+    """The next `count` keys in a fixed walk through the keys, at the cost of an addition each.
+
+    A counter-based generator needs its keys only to differ, and every `split` avoided is a copy of
+    the generator less to compile. Walks must start from keys that came out of a `split`.
+    """
+    words = jax.random.key_data(key)
+    strides = np.arange(1, count + 1, dtype=np.uint32)[:, None] * _STRIDE[None]
+    return [jax.random.wrap_key_data(words + stride, impl=GENERATOR) for stride in strides]
 
 
 def hash_point(x: Array) -> Array:

@@ -1,6 +1,9 @@
 """The solvers, and the wrappers that compose them."""
 
+from jaxsimopt.solvers.annealing import *  # noqa: F403
 from jaxsimopt.solvers.chain import Chain
+from jaxsimopt.solvers.continuous import *  # noqa: F403
+from jaxsimopt.solvers.convex import *  # noqa: F403
 from jaxsimopt.solvers.lattice.cgrspline import CgRSPLINE
 from jaxsimopt.solvers.lattice.rspline import RSPLINE
 from jaxsimopt.solvers.multistart import Multistart

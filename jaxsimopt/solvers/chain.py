@@ -76,7 +76,9 @@ class Chain(Solver):
             early, lambda old: self.first.tell(old, estimates.answering(old.request)), state.first
         )
         second = when(
-            ~early, lambda old: self.second.tell(old, estimates.answering(old.request)), state.second
+            ~early,
+            lambda old: self.second.tell(old, estimates.answering(old.request)),
+            state.second,
         )
         handover = self.first.recommend(first)
         second = when(
@@ -99,4 +101,7 @@ class Chain(Solver):
         )
 
     def details(self, state: ChainState) -> dict[str, Any]:
-        return {"first": self.first.details(state.first), "second": self.second.details(state.second)}
+        return {
+            "first": self.first.details(state.first),
+            "second": self.second.details(state.second),
+        }

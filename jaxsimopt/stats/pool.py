@@ -11,6 +11,8 @@ from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.stats.ranking import Score, best, constraint_scale, score
 
 _FIRST_SAMPLE = 8
+_TRUSTED_SAMPLE = 32
+_TRUSTED_CONSTANT = 1024  # an output that has not varied may only have missed a rare event
 _CLEAR = 3.0  # standard errors beyond which a question counts as settled
 
 
@@ -50,7 +52,9 @@ class Pool(Node):
         movable = self.occupied if keep is None else ~self._holds(keep)
         # A candidate that has not been sampled yet has not had its chance.
         scores = self.scores()
-        reversed_order = Score((self.estimates.count == 0) * 1.0, -scores.violation, -scores.objective)
+        reversed_order = Score(
+            (self.estimates.count == 0) * 1.0, -scores.violation, -scores.objective
+        )
         slot = jnp.where(
             self.occupied.all(), best(reversed_order, movable), jnp.argmin(self.occupied)
         )
@@ -83,28 +87,37 @@ class Pool(Node):
         beaten = ~self._holds(incumbent).any() | (scores.violation[held] > 0)
         return best(scores, self.occupied & (earned | beaten))
 
+    def _reach(self) -> Array:
+        """How far from its mean each output's truth might lie; wider for small samples."""
+        estimates = self.estimates
+        return _CLEAR * (1 + 4 / jnp.maximum(estimates.count, 1))[:, None] * estimates.stderr
+
     def _clearly_feasible(self) -> Array:
-        margin = jnp.maximum(_CLEAR, -self.tolerance) * self.estimates.stderr[:, 1:]
-        return self.estimates.usable & jnp.all(self.estimates.constraints + margin <= 0, axis=1)
+        estimates = self.estimates
+        margin = jnp.maximum(self._reach(), -self.tolerance * estimates.stderr)[:, 1:]
+        needed = jnp.where(estimates.variance[:, 1:] > 0, _TRUSTED_SAMPLE, _TRUSTED_CONSTANT)
+        clear = (estimates.constraints + margin <= 0) & (estimates.count[:, None] >= needed)
+        return estimates.usable & jnp.all(clear, axis=1)
 
     def _lead_over(self, index: Array, sign: float = 1.0) -> Array:
         """By how much each objective is clearly below (`sign` = -1: above) that of `index`."""
-        objective, stderr = self.estimates.objective, self.estimates.stderr[:, 0]
-        return sign * (objective[index] - objective) - _CLEAR * jnp.hypot(stderr, stderr[index])
+        objective, reach = self.estimates.objective, self._reach()[:, 0]
+        return sign * (objective[index] - objective) - jnp.hypot(reach, reach[index])
 
     def contenders(self) -> Array:
         """The candidates for which more replications could still change the answer."""
         estimates, leader = self.estimates, self.leader()
         scores, safe = self.scores(), self._clearly_feasible()
-        doubt = (jnp.maximum(self.tolerance, 0) + _CLEAR / 2) * estimates.stderr[:, 1:]
-        doubt = jnp.maximum(doubt, _CLEAR * estimates.stderr[:, 1:])
+        # Dropping is for good and is considered at every round, so it takes more evidence.
+        doubt = (self._reach() + jnp.maximum(self.tolerance / 2, 0) * estimates.stderr)[:, 1:]
         plausible = estimates.usable & jnp.all(estimates.constraints <= doubt, axis=1)
         # An exact tie cannot be broken, and need not be once the leader is known to be feasible.
         tie = (scores.objective == scores.objective[leader]) & safe[leader]
-        worse = (self._lead_over(leader, -1.0) > 0) | tie
+        worse = (self._lead_over(leader, -1.0) > 0) | (tie & (estimates.count >= _TRUSTED_SAMPLE))
         rivals = plausible & ~(worse & (scores.violation[leader] == 0))
-        rivals = rivals.at[leader].set(False)
-        rivals = rivals.at[leader].set(plausible[leader] & (rivals.any() | ~safe[leader]))
+        others = jnp.arange(len(rivals)) != leader
+        open_question = jnp.any(rivals & others & self.occupied) | ~safe[leader]
+        rivals = jnp.where(others, rivals, plausible & open_question)
         return self.occupied & (rivals | (estimates.count < _FIRST_SAMPLE))
 
     def next_counts(self, allowance: Array) -> Array:
@@ -114,7 +127,9 @@ class Pool(Node):
         # Rounds end on powers of two, so that contenders keep meeting at equal counts.
         level = 1 << (32 - jax.lax.clz(jnp.maximum(fewest, _FIRST_SAMPLE // 2)))
         behind = contenders & (count < level)
-        level = jnp.minimum(level - fewest, jnp.maximum(allowance, 0) // jnp.maximum(behind.sum(), 1))
+        level = jnp.minimum(
+            level - fewest, jnp.maximum(allowance, 0) // jnp.maximum(behind.sum(), 1)
+        )
         return jnp.where(behind, jnp.maximum(fewest + level - count, 0), 0).astype(jnp.int32)
 
     def request(self, counts: Array | int) -> Request:

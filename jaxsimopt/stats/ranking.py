@@ -21,7 +21,7 @@ class Score(NamedTuple):
 
 
 def constraint_scale(estimates: Estimates) -> Array:
-    """Units in which one row's constraints can be added: their noise, or failing that their size."""
+    """Units in which one row's constraints can be added: their noise, or else their size."""
     deviation, size = jnp.sqrt(estimates.variance[1:]), jnp.abs(estimates.mean[1:])
     return jnp.where(deviation > 0, deviation, jnp.where(size > 0, size, 1))
 

@@ -33,7 +33,9 @@ class Relaxation(Node):
     def tolerance(self, estimates: Estimates, exponents: Array | None = None) -> Array:
         """The paper's epsilon, for each row and constraint."""
         deviation = jnp.sqrt(estimates.variance[..., 1:])
-        exponent = jnp.broadcast_to(self.exponent if exponents is None else exponents, deviation.shape)
+        exponent = jnp.broadcast_to(
+            self.exponent if exponents is None else exponents, deviation.shape
+        )
         return deviation * jnp.maximum(estimates.count, 1).astype(float)[..., None] ** -exponent
 
     def next_exponents(self, estimates: Estimates, exponents: Array) -> Array:

@@ -17,7 +17,7 @@ class Summary:
     For constraints, each is an array with one entry for every constraint.
 
     >>> jso.Summary.of(10.0, 1.0, 1000)
-    10 (95% interval 8.038 to 11.962)
+    10 (95% interval 8.0377 to 11.962)
     """
 
     mean: Any

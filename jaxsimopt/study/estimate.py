@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxsimopt.core.checks import whole_number
 from jaxsimopt.core.problem import Problem
@@ -92,7 +91,7 @@ def evaluate(
     return evaluations
 
 
-def _sample(problem: Problem, x: Array, key_words: Array, offsets: Array) -> Estimates:
+def _sample(problem: Problem, x: Any, key_words: Any, offsets: Any) -> Estimates:
     points = x[None].repeat(_BATCHES, axis=0)
     return simulate(problem, Request(points, key_words, offsets[1:] - offsets[:-1], offsets[:-1]))
 

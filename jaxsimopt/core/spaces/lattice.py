@@ -62,7 +62,9 @@ class Lattice(Polytope):
             axes = (uniform[:2] * self.dimension).astype(int)
             first, second = jax.nn.one_hot(axes, self.dimension, dtype=self.dtype)
             direction = first + (jnp.floor(3 * uniform[2]) - 1).astype(self.dtype) * second
-            low, high = jnp.nan_to_num(jnp.stack(self.chord(x, direction, window)), 0, 0, 0, 0)
+            low, high = jnp.nan_to_num(
+                jnp.stack(self.chord(x, direction, window)), posinf=0, neginf=0
+            )
             low, high = jnp.ceil(low), jnp.floor(high)
             length = jnp.floor(low + (high - low + 1) * uniform[3]).astype(self.dtype)
             moved = x + length * direction

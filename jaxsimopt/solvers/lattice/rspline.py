@@ -20,7 +20,8 @@ from jaxsimopt.stats.ranking import Score
 from jaxsimopt.stats.relaxation import Relaxation
 from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
 
-CENTRE, SIMPLEX, LINE, NEIGHBOURS = range(4)
+CENTRE, SIMPLEX, LINE, NEIGHBOURS, FAR = range(5)
+_WIDE_AXIS = 32
 MAX_DIMENSION = 1000  # a request holds 2 d^2 numbers
 
 
@@ -53,6 +54,8 @@ class RSPLINE(Solver):
             linear constraints, which single-coordinate moves cannot slide along, and else "axis".
         relaxation: The tolerance on stochastic constraints; `None` for none.
         prefer_slack: Break exact ties in the objective towards the more feasible point.
+        long_moves: End each iteration by trying a long move each way along every axis of more than
+            32 steps, where the effect of one step may be lost in the noise.
 
     >>> def cost(x, key):
     ...     return jnp.sum((x - 7 + jax.random.normal(key, (2,))) ** 2)
@@ -65,6 +68,7 @@ class RSPLINE(Solver):
     neighbourhood: Neighbourhood = static(default="auto")
     relaxation: Relaxation | None = Relaxation()
     prefer_slack: bool = static(default=True)
+    long_moves: bool = static(default=True)
 
     spaces = (Lattice,)
     handles_constraints = True
@@ -86,6 +90,7 @@ class RSPLINE(Solver):
             "neighbourhood": "axis",
             "relaxation": Relaxation(adaptive=True),
             "prefer_slack": False,
+            "long_moves": False,
         }
         return cls(**published | settings)
 
@@ -127,13 +132,17 @@ class RSPLINE(Solver):
         # The axis moves come first each time; the other batches take turns to be next.
         batch = jnp.where(state.tries == 0, 0, 1 + state.cursor % max(self._batches(state) - 1, 1))
         neighbours, listed = space.neighbours(state.x, self._moves(state), batch * len(rows) + rows)
-        corners = jnp.take(_simplex(state, key), rows, axis=0, mode="clip")
+        noise = jax.random.uniform(key, state.x.shape, minval=-1)
+        corners = jnp.take(_simplex(state, noise), rows, axis=0, mode="clip")
         single = jnp.where(phase == LINE, _next_on_line(state), state.x)
         points = jnp.where(phase == SIMPLEX, corners, single[None])
         points = jnp.where(phase == NEIGHBOURS, neighbours, points)
         # A fixed coordinate repeats a corner.
         distinct = jnp.any(corners != jnp.roll(corners, 1, axis=0), axis=1)
         wanted = (rows == 0) | ((phase == SIMPLEX) & distinct)
+        far, wide = _long_moves(state, noise)
+        points = jnp.where(phase == FAR, far, points)
+        wanted = jnp.where(phase == FAR, wide, wanted)
         wanted = jnp.where(phase == NEIGHBOURS, listed, wanted & jax.vmap(space.contains)(points))
         seen, _ = state.visited.find(points, state.iteration)
         wanted &= ~seen | (phase == CENTRE)
@@ -164,6 +173,7 @@ class RSPLINE(Solver):
             (SIMPLEX, _after_simplex(state, known)),
             (LINE, _after_line(state, improved)),
             (NEIGHBOURS, self._after_neighbours(state, improved, key)),
+            (FAR, select(improved, following, self._next_path(state, key))),
         ):
             following = select(state.phase == phase, outcome, following)
         return _move_away(following, at_centre & ~at_x.usable, key)
@@ -177,15 +187,19 @@ class RSPLINE(Solver):
 
     def _after_neighbours(self, state: RSPLINEState, improved: Array, key: Array) -> RSPLINEState:
         state = state.replace(cursor=state.cursor + (state.tries > 0))
-        exponents = state.exponents
-        if self.relaxation:
-            exponents = self.relaxation.next_exponents(state.at_x, exponents)
-        solved = _enter(state, CENTRE).replace(
-            iteration=state.iteration + 1, path_key=key, exponents=exponents
-        )
+        wide = self.long_moves & jnp.any(_widths(state) > _WIDE_AXIS)
+        solved = select(wide, _enter(state, FAR), self._next_path(state, key))
         more = state.tries + 1 < self._batches(state)
         unimproved = select(more, state.replace(tries=state.tries + 1), solved)
         return select(improved, _enter(state, SIMPLEX), unimproved)
+
+    def _next_path(self, state: RSPLINEState, key: Array) -> RSPLINEState:
+        exponents = state.exponents
+        if self.relaxation:
+            exponents = self.relaxation.next_exponents(state.at_x, exponents)
+        return _enter(state, CENTRE).replace(
+            iteration=state.iteration + 1, path_key=key, exponents=exponents
+        )
 
 
 def check_dimension(solver: Solver, problem: Problem) -> None:
@@ -201,13 +215,25 @@ def _enter(state: RSPLINEState, phase: int) -> RSPLINEState:
     return state.replace(phase=zero + phase, tries=zero)
 
 
-def _simplex(state: RSPLINEState, key: Array) -> Array:
+def _simplex(state: RSPLINEState, noise: Array) -> Array:
     """The simplex of a slightly perturbed `x`, the perturbation pointing inwards at a bound."""
     space, x = state.space, state.x
-    noise = jax.random.uniform(key, x.shape, minval=-1)
     down = ((noise < 0) | (x == space.upper)) & (x > space.lower)
     fractions = jnp.where(down, 1 - jnp.abs(noise) / 2, jnp.abs(noise) / 2)
     return jnp.minimum(chain(x - down, fractions), space.upper[None])
+
+
+def _widths(state: RSPLINEState) -> Array:
+    lower, upper = state.space.window(state.x)
+    return upper - lower
+
+
+def _long_moves(state: RSPLINEState, noise: Array) -> tuple[Array, Array]:
+    """Both ways along each axis, by log-uniform lengths; and which axes are wide."""
+    space, widths = state.space, _widths(state)
+    steps = jnp.diag(jnp.minimum(widths ** jnp.abs(noise), space.limit).astype(jnp.int32))
+    points = state.x[None] + jnp.concatenate([steps, -steps])
+    return jnp.clip(points, space.lower[None], space.upper[None]), jnp.tile(widths > _WIDE_AXIS, 2)
 
 
 def _after_simplex(state: RSPLINEState, known: Array) -> RSPLINEState:
@@ -218,7 +244,9 @@ def _after_simplex(state: RSPLINEState, known: Array) -> RSPLINEState:
     blocked = jnp.where(descent > 0, x == space.upper, x == space.lower)
     descent = jnp.where(blocked, 0, descent)
     longest = jnp.max(jnp.abs(descent))
-    line = _enter(state, LINE).replace(origin=x, direction=descent / jnp.where(longest > 0, longest, 1))
+    line = _enter(state, LINE).replace(
+        origin=x, direction=descent / jnp.where(longest > 0, longest, 1)
+    )
     return select(longest > 0, line, _enter(state, NEIGHBOURS))
 
 

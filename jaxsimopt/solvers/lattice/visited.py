@@ -38,5 +38,6 @@ class Visited(Node):
         tags, slots = self._locate(points, path)
         slots = jnp.where(wanted, slots, len(self.tags))
         return type(self)(
-            self.tags.at[slots].set(tags, mode="drop"), self.values.at[slots].set(values, mode="drop")
+            self.tags.at[slots].set(tags, mode="drop"),
+            self.values.at[slots].set(values, mode="drop"),
         )

@@ -78,7 +78,7 @@ def _time_to_slot_ends(key: Array, passengers: Array) -> Array:
 
     def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         block, total = carry
-        words = samplers.bits(jax.random.fold_in(key, block), (_BLOCK,))
+        words = jax.random.bits(jax.random.fold_in(key, block), (_BLOCK,), jnp.uint32)
         left = passengers - 2 * (block * _BLOCK + jnp.arange(_BLOCK))
         times = jnp.where(left > 0, words >> 16, 0) + jnp.where(left > 1, words & 0xFFFF, 0)
         return block + 1, total + jnp.sum(times).astype(float)

@@ -22,7 +22,7 @@ from jaxsimopt.problems.catalogue import catalogued
 
 _MAX_RATE = 85  # three rates must fit in the 256 values of a byte
 _MAX_BUFFER = 60
-_WORDS = 128  # generator words at a time; each holds four events
+_DRAWS = 64  # generator calls between checks for the end; each gives eight ticks
 _PUBLISHED = {"threshold": 5.776, "max_rate": 20, "total_buffer": 20}
 _PUBLISHED_OPTIMUM = 20.0  # by enumeration of the Markov chains
 
@@ -94,22 +94,22 @@ class _Simulation(Node):
 
         def run_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             block, line, departures = carry
-            words = samplers.bits(jax.random.fold_in(event_key, block), (_WORDS,))
 
-            def run_word(line: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-                word, position = inputs
-                for part in range(4):
-                    byte = ((word >> (8 * part)) & 0xFF).astype(jnp.int32)
-                    line = tick(line, byte, 4 * position + part)
-                return line, None
+            def run_draw(draw: Array, line: Array) -> Array:
+                # A key's data is two random words, where `jax.random.bits` would give one.
+                position = block * _DRAWS + draw
+                words = jax.random.key_data(jax.random.fold_in(event_key, position))
+                for part in range(8):
+                    byte = ((words[part // 4] >> (8 * (part % 4))) & 0xFF).astype(jnp.int32)
+                    line = tick(line, byte, 8 * position + part)
+                return line
 
-            positions = block * _WORDS + jnp.arange(_WORDS, dtype=jnp.int32)
-            line, _ = jax.lax.scan(run_word, line, (words, positions))
+            line = jax.lax.fori_loop(0, _DRAWS, run_draw, line)
             return block + 1, line & 0xFFFF, departures + (line >> 16)
 
         zero = jnp.zeros((), jnp.int32)
         _, _, departures = jax.lax.while_loop(
-            lambda carry: in_any_run(4 * _WORDS * carry[0] < total), run_block, (zero, zero, zero)
+            lambda carry: in_any_run(8 * _DRAWS * carry[0] < total), run_block, (zero, zero, zero)
         )
         return jnp.sum(x[:3]), self.threshold - departures / windows[1]
 
@@ -168,7 +168,7 @@ def _stationary_weights(flows: Array) -> Array:
 
     _, shares = jax.lax.scan(eliminate, window, (new_rows, new_columns))
 
-    def substitute(carry: tuple[Array, Array], share: Array) -> tuple[Any, tuple[Array, Array]]:
+    def substitute(carry: tuple[Array, Array], share: Array) -> tuple[Any, Any]:
         # Weights span up to rate^buffer, so they are rescaled as they go.
         recent, log_scale = carry
         weight = recent @ share

@@ -1,0 +1,57 @@
+"""Set-up shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jaxsimopt as jso
+
+# Compiling is most of the suite's time. JAX 0.10's older code generator does it in half the time;
+# subprocesses get the default one, as users do.
+if jax.__version_info__ < (0, 11):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    jax.devices()
+    os.environ["XLA_FLAGS"] = flags
+
+CACHE = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(__file__).parent / ".jax_cache")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
+os.environ["MPLBACKEND"] = "agg"
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "optimised: runs long enough to repay an optimised compile")
+    # One worker may read an entry that another is still writing; it then compiles for itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.fixture(autouse=True)
+def _jax_settings(request, doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jso=jso)
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+    with jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each program holds many memory maps, and a process may have only about 65,000."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield

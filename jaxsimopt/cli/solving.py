@@ -1,0 +1,147 @@
+"""`jaxsimopt solve`."""
+
+import ast
+import collections
+import json
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.status import Status
+from jaxsimopt.stats.summary import Summary
+from jaxsimopt.study.lookup import build_problem, build_solver
+from jaxsimopt.study.solve import Result, solve_repeatedly
+
+_SOLVER_PREFIX = "solver."
+_ANSWERS_SHOWN = 10
+_NO_FEASIBLE_POINT_EXIT = 3
+
+
+def _number(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """Accept 1e5 and 100_000; the library says if the number is not whole."""
+    if text is not None and not isinstance(_literal(text), int | float):
+        raise click.BadParameter(f"{text!r} is not a number; write it as 10000 or 1e4.")
+    return None if text is None else _literal(text)
+
+
+def _literal(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None, "inf": float("inf")}
+    try:
+        return ast.literal_eval(text.strip())
+    except (ValueError, SyntaxError):
+        return words.get(text.strip().lower(), text)
+
+
+@click.command("solve")
+@click.argument("problem_name", metavar="PROBLEM")
+@click.option("--solver", help="A name from `list`, or file.py:name.  [default: one that fits]")
+@click.option("--budget", default="10000", callback=_number, show_default=True, metavar="N",
+              help="Replications for each run's search.")  # fmt: skip
+@click.option("--seed", default=0, show_default=True)
+@click.option("--macroreps", default="1", callback=_number, show_default=True, metavar="N",
+              help="Independent runs.")  # fmt: skip
+@click.option("--post-replications", callback=_number, metavar="N",
+              help="Replications to estimate each answer.  [default: 1000]")  # fmt: skip
+@click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE",
+              help="A model parameter, or solver.NAME=VALUE for a solver setting.")  # fmt: skip
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def solve_command(
+    problem_name: str,
+    solver: str | None,
+    budget: int,
+    seed: int,
+    macroreps: int,
+    post_replications: int | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Solve PROBLEM: a name from `list`, or model.py:name.
+
+    Exits with 3 if no run found a feasible point.
+    """
+    parameters, settings = _split(assignments)
+    if settings and solver is None:
+        raise click.UsageError("Name the solver with --solver to change its settings.")
+    problem = build_problem(problem_name, parameters)
+    chosen = None if solver is None else build_solver(solver, settings)
+    results = solve_repeatedly(problem, chosen, budget, seed, macroreps, post_replications)
+    heading = {
+        "problem": problem_name,
+        "solver": results[0].solver.label,
+        "budget": int(budget),
+        "seed": seed,
+    }
+    if as_json:
+        runs = [_as_dictionary(result) for result in results]
+        click.echo(json.dumps(_plain(heading | {"runs": runs}), allow_nan=False))
+    else:
+        click.echo(repr(results[0]) if len(results) == 1 else _tally(problem, heading, results))
+    if all(result.status == Status.NO_FEASIBLE_POINT for result in results):
+        click.echo(f"Error: {Status.NO_FEASIBLE_POINT.message}", err=True)
+        raise click.exceptions.Exit(_NO_FEASIBLE_POINT_EXIT)
+
+
+def _split(assignments: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
+    parameters: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise click.UsageError(f"--set takes NAME=VALUE, not {assignment!r}.")
+        target = settings if name.startswith(_SOLVER_PREFIX) else parameters
+        target[name.removeprefix(_SOLVER_PREFIX).strip()] = _literal(value)
+    return parameters, settings
+
+
+def _as_dictionary(result: Result) -> dict[str, Any]:
+    fields = {
+        name: value for name, value in vars(result).items() if name not in ("history", "solver")
+    }
+    return fields | {"status": result.status.name}
+
+
+def _plain(value: Any) -> Any:
+    """Values that strict JSON can hold; one that is not finite becomes null."""
+    if isinstance(value, Summary):
+        value = vars(value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else str(value)
+
+
+def _tally(problem: Problem, heading: dict[str, Any], results: list[Result]) -> str:
+    """The distinct answers, commonest first, each with the estimates of one run that gave it."""
+    groups = collections.defaultdict(list)
+    for result in results:
+        groups[result.x.tobytes()].append(result)
+    # Ordering by the estimates would put the luckiest on top.
+    answers = sorted(groups.values(), key=len, reverse=True)
+    constrained = problem.constraint_count > 0
+    rows = [("runs", "x", "objective", "chance feasible" if constrained else "")]
+    for group in answers[:_ANSWERS_SHOWN]:
+        first = group[0]
+        point = np.array2string(first.x, precision=4, threshold=20, max_line_width=10**6)
+        chance = f"{first.feasibility:.3f}" if constrained else ""
+        rows.append((str(len(group)), point, repr(first.objective), chance))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    title = "{problem} by {solver}: {runs} runs of {budget:,} replications, seed {seed}\n"
+    lines = [title.format(runs=len(results), **heading)]
+    lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if len(answers) > _ANSWERS_SHOWN:
+        lines.append(f"and {len(answers) - _ANSWERS_SHOWN} more answers; --json lists every run")
+    means = np.array([result.objective.mean for result in results])
+    overall = Summary.of(means.mean(), means.std(ddof=1) / np.sqrt(len(means)), len(means))
+    lines.append(f"\nmean objective over runs: {overall!r}")
+    if problem.optimum is not None:
+        lines.append(f"known optimum: {float(problem.optimum):.7g}")
+    statuses = collections.Counter(result.status for result in results)
+    lines += [f"{count} runs: {status.message}" for status, count in statuses.items()]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Lattice problems with stochastic constraints."""

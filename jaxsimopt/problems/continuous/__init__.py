@@ -1,0 +1,3 @@
+"""Continuous problems."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Discrete problems."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Variable-sample simulated annealing."""
+
+__all__: list[str] = []

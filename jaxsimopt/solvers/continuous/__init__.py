@@ -1,0 +1,3 @@
+"""Solvers for continuous spaces."""
+
+__all__: list[str] = []

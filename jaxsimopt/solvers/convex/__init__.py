@@ -1,0 +1,3 @@
+"""Solvers for discrete convex problems."""
+
+__all__: list[str] = []

@@ -1,0 +1,230 @@
+"""What every registered solver must do. A solver's exemptions, with reasons, are in exemptions/."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsimopt as jso
+from jaxsimopt.study.batch import to_host
+from tests.conformance.cases import BUDGET, CASES, EXEMPTIONS
+
+CLOSE = 0.15  # a gap, of 9.3 at the start
+KEY = 7
+
+
+@pytest.fixture(scope="module", params=[
+    pytest.param(case, id=case.id, marks=pytest.mark.xdist_group(case.id)) for case in CASES
+])  # fmt: skip
+def case(request):
+    yield request.param
+    jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _skip_if_exempt(request, case):
+    reasons = EXEMPTIONS.get(case.name, {}) | EXEMPTIONS.get(case.id, {})
+    if reason := reasons.get(request.node.originalname):
+        pytest.skip(reason)
+
+
+def step_by_hand(solver, problem, state, until=np.inf):
+    """Returns the state, and the requests on the way."""
+    simulate, requests = jax.jit(jso.simulate), []
+    while state.running and int(state.replications) < until:
+        requests.append(solver.ask(state))
+        state = solver.tell(state, simulate(problem, requests[-1]))
+    return state, requests
+
+
+@pytest.mark.parametrize("budget", [1, 7, 1000])
+def test_counts_replications_and_keeps_to_the_budget(case, budget):
+    problem = case.problem()
+    first = case.solver.init(problem, jax.random.key(KEY), budget)
+    state, requests = step_by_hand(case.solver, problem, first)
+    assert sum(int(request.counts.sum()) for request in requests) == state.replications <= budget
+    assert (state.status == jso.Status.BUDGET_TOO_SMALL) == (state.replications == 0)
+    assert budget < 1000 or state.replications > 0
+    if state.replications == 0:
+        with pytest.raises(ValueError, match="too small"):
+            case.solve(problem, budget)
+
+
+def test_finds_the_optimum_and_its_history_ends_there(case):
+    problem = case.problem()
+    result = case.solve(problem)
+    assert case.gap(result.x) < CLOSE
+    assert result.failures == 0
+    assert result.history.replications[[0, -1]].tolist() == [0, BUDGET]
+    np.testing.assert_array_equal(result.history.x[-1], result.x)
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e3, 0])
+def test_stays_inside_any_width_and_finds_an_optimum_on_a_bound(case, width):
+    if case.kind is jso.Lattice and width == 1e-3:
+        width = 0.2  # two points
+    unit, centre = (1, width / 4 or 1), (0.6, 1.2 * width)
+    result = case.solve(case.problem((-2, 0), (2, width), (-2, 0), centre, unit=unit))
+    assert result.failures == 0
+    assert case.gap(result.x, (0.6, width), unit) < CLOSE
+
+
+def test_stays_inside_linear_constraints(case):
+    result = case.solve(case.problem(centre=(1, 1), A=[[1, 1]], b=[0.4]))
+    assert result.failures == 0
+    assert case.gap(result.x, (1, 1)) < 2 * 0.8**2 + 2 * CLOSE
+
+
+def test_maximising_mirrors_minimising(case):
+    low = case.solve(case.problem())
+    high = case.solve(case.problem(scale=-1, maximize=True))
+    np.testing.assert_array_equal(low.x, high.x)
+    assert low.objective.mean == -high.objective.mean
+
+
+@pytest.mark.parametrize("change", [{"scale": 1e-6}, {"scale": 1e6}, {"shift": 1e4}], ids=str)
+def test_defaults_ignore_scale_and_shift(case, change):
+    assert case.gap(case.solve(case.problem(**change)).x) < CLOSE
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_interval_covers_the_true_value(case, curvature):
+    problem, runs, covered = case.problem(curvature=curvature, noise=10), 30, 0
+    for seed in range(runs):
+        result = case.solve(problem, 200, seed=seed, post_replications=100)
+        low, high = result.objective.interval
+        covered += low <= curvature * case.gap(result.x) <= high
+    assert stats.binomtest(covered, runs, 0.95, "less").pvalue > 1e-4
+
+
+def test_no_noise_and_a_large_budget(case):
+    result = case.solve(case.problem(noise=0), 10 * BUDGET)
+    assert result.failures == 0
+    assert case.gap(result.x) < CLOSE / 10
+
+
+def test_a_flat_function(case):
+    result = case.solve(case.problem(curvature=0, noise=0))
+    assert result.failures == 0
+    assert 0 < result.replications <= BUDGET
+
+
+def test_an_unbounded_descent_does_not_overflow(case):
+    problem = case.problem((0, 0), (np.inf, np.inf), (1, 1), curvature=0, slope=-1)
+    result = case.solve(problem)
+    assert result.failures == 0
+    assert result.x.sum(dtype=float) > problem.x0.sum()
+
+
+@pytest.mark.parametrize("failure", [np.nan, np.inf, -np.inf])
+def test_avoids_a_region_that_fails(case, failure):
+    result = case.solve(case.problem(centre=(1.4, 0), fails_above=1, failure=failure))
+    assert result.x[0] <= case.unit
+    assert result.failures > 0
+    assert case.gap(result.x, (1.4, 0)) < 1
+
+
+def test_failure_everywhere_is_an_error(case):
+    with pytest.raises(ValueError, match="NaN"):
+        case.solve(case.problem(fails_above=-np.inf))
+
+
+def test_a_space_of_one_point(case):
+    result = case.solve(case.problem((1, 1), (1, 1), (1, 1)))
+    assert result.x.tolist() == [case.unit] * 2
+    assert result.failures == 0
+
+
+def test_a_tiny_square(case):
+    side = 1 / case.unit
+    result = case.solve(case.problem((0, 0), (side, side), (0, side), (side, 0), unit=side), 1000)
+    assert case.gap(result.x, (side, 0), side) < CLOSE
+
+
+def test_one_dimension(case):
+    result = case.solve(case.problem([-2], [2], [-2], [0.6]))
+    assert result.x.shape == (1,)
+    assert case.gap(result.x, [0.6]) < CLOSE
+
+
+def _limited_sum(limit, x, key):
+    return jnp.sum(x), x[2] - limit + 0.1 * jax.random.normal(key)
+
+
+def test_stochastic_constraints_are_met_or_refused(case):
+    def problem(limit):
+        oracle = jax.tree_util.Partial(_limited_sum, limit)
+        return jso.Problem(oracle, case.kind([0] * 3, [1] * 3), x0=[0, 0, 1], maximize=True)
+
+    if case.solver.mismatch(problem(0.0)):
+        with pytest.raises(ValueError, match=r"constraints.*Solvers that fit"):
+            case.solve(problem(0.0))
+        return
+    # A continuous optimum needs some room: no finite sample shows a binding constraint to hold.
+    limit = 0.0 if case.kind is jso.Lattice else 0.3
+    np.testing.assert_allclose(case.solve(problem(limit)).x, [1, 1, limit], atol=0.2)
+    with pytest.warns(RuntimeWarning, match="No feasible point"):
+        assert case.solve(problem(-1.0)).status == jso.Status.NO_FEASIBLE_POINT
+
+
+def test_a_budget_past_int32_is_refused_by_name(case):
+    with pytest.raises(ValueError, match=r"budget.*limit"):
+        case.solve(case.problem(), 2**31 + 1)
+
+
+def test_new_seeds_do_not_recompile(case, caplog):
+    case.solve(case.problem())
+    with jax.log_compiles():
+        answers = [case.solve(case.problem(), seed=seed).objective.mean for seed in range(1, 4)]
+    assert "Compiling" not in caplog.text
+    assert len(set(answers)) == 3
+
+
+def test_resuming_a_saved_state_changes_nothing(case):
+    problem = case.problem()
+    first = case.solver.init(problem, jax.random.key(KEY), 1000)
+    half, _ = step_by_hand(case.solver, problem, first, until=500)
+    stored = jax.tree.leaves(to_host(half))
+    leaves, structure = jax.tree.flatten(first)
+    restored = structure.unflatten(
+        jax.random.wrap_key_data(new, impl=jax.random.key_impl(old))
+        if new.shape != old.shape
+        else new
+        for new, old in zip(stored, leaves, strict=True)
+    )
+    resumed, _ = step_by_hand(case.solver, problem, jax.device_put(restored))
+    unbroken, _ = step_by_hand(case.solver, problem, first)
+    jax.tree.map(np.testing.assert_array_equal, to_host(resumed), to_host(unbroken))
+
+
+def test_a_vmapped_run_matches_stepping_by_hand(case):
+    problem, keys = case.problem(), jax.random.split(jax.random.key(KEY), 3)
+    traces = jax.jit(jax.vmap(lambda key: jso.run(case.solver, problem, key, 1000)))(keys)
+    first = case.solver.init(problem, keys[1], 1000)
+    last, _ = step_by_hand(case.solver, problem, first)
+    assert jax.tree.structure(last) == jax.tree.structure(first)
+    assert list(map(jax.typeof, jax.tree.leaves(last))) == list(
+        map(jax.typeof, jax.tree.leaves(first))
+    )
+    assert traces.replications[1] == last.replications
+    # The last step's recommendation is the one returned.
+    np.testing.assert_allclose(traces.x[1], case.solver.recommend(last), atol=2e-2)
+    np.testing.assert_array_equal(traces.history.x[:, -1], traces.x)
+
+
+def test_float64(case, float64):
+    result = case.solve(case.problem())
+    assert case.gap(result.x) < CLOSE
+    assert result.x.dtype == (np.float64 if case.kind is jso.Box else np.int32)
+
+
+def test_lowers_for_cuda_with_no_call_to_the_host(case):
+    def runs(words):
+        return jax.vmap(lambda key: jso.run(case.solver, case.problem(), key, 1000).x)(words)
+
+    words = jax.ShapeDtypeStruct((3, 2), jnp.uint32)
+    module = jax.export.export(jax.jit(runs), platforms=["cuda"])(words).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
+    assert "lapack" not in module
