@@ -1,3 +1,5 @@
 """Solvers for continuous spaces."""
 
-__all__: list[str] = []
+from jaxsimopt.solvers.continuous.spsa import SPSA
+
+__all__ = ["SPSA"]

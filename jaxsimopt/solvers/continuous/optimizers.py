@@ -1,0 +1,16 @@
+"""Using an optax optimiser as a solver's update rule."""
+
+from typing import Any
+
+from jax import Array
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r}."
+        )
+
+
+def first_memory(optimizer: Any, x: Array) -> Any:
+    return None if optimizer is None else optimizer.init(x)

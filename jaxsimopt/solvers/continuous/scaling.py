@@ -1,0 +1,31 @@
+"""Lengths that suit a box, so that the solvers' defaults need not know its units."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.spaces import Box
+
+
+def axis_lengths(space: Box, near: Array) -> Array:
+    """Each axis's width; for an infinite axis, one that grows with `near`. A fixed axis gets 1."""
+    lower, upper = space.window(near)
+    return jnp.where(upper > lower, upper - lower, 1)
+
+
+def project_scaled(space: Box, x: Array, lengths: Array, inside: Array) -> Array:
+    """The nearest member when each axis is measured in its `lengths`.
+
+    A step that was scaled axis by axis must be projected in the same units, or it comes to rest on
+    a slanted face at a point that is not optimal.
+    """
+    if space.A is not None:
+        scaled = space.replace(
+            lower=(space.lower - inside) / lengths,
+            upper=(space.upper - inside) / lengths,
+            A=space.A * lengths[None],
+            b=jnp.maximum(space.b - space.A @ inside, 0),
+        )
+        x = inside + lengths * scaled._nearest_real_point((x - inside) / lengths)
+    with jax.numpy_rank_promotion("allow"):  # Box.project broadcasts a point against its pulls
+        return space.project(x, inside)
