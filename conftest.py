@@ -1,6 +1,8 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import functools
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -35,13 +37,23 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
+@functools.cache
+def _example_study():
+    solvers = {"default": jso.solvers.RSPLINE(), "published": jso.solvers.RSPLINE.as_published()}
+    return jso.sweep(jso.problems.binding_constraint(), solvers, budget=500, macroreps=4)
+
+
 @pytest.fixture(autouse=True)
 def _jax_settings(request, doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jso=jso)
+    if request.node.path.parent.name == "analysis":
+        doctest_namespace["study"] = _example_study()
     optimised = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)
     with jax.numpy_rank_promotion("raise"):
         yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,5 +1,5 @@
 """Fast samplers for use in oracles, where those of `jax.random` are slow."""
 
-from jaxsimopt.core.samplers import poisson
+from jaxsimopt.core.samplers import gamma, poisson
 
-__all__ = ["poisson"]
+__all__ = ["gamma", "poisson"]

@@ -59,6 +59,11 @@ def in_range(
             raise ValueError(f"{name} must be {words} {bound:g}, not {value}.")
 
 
+def all_positive(**values: Any) -> None:
+    for name, value in values.items():
+        in_range(name, value, above=0)
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:

@@ -18,10 +18,39 @@ _OUTSIDE_JAX = (
 _RETURN_SHAPE = "Return a scalar objective, or (objective, constraints) with a vector of them."
 
 
+class ConstraintsDiscovered(ValueError):
+    """An external oracle's first call showed constraints. It now knows them, so start again."""
+
+
+class SimulationError(RuntimeError):
+    """A `HostOracle`'s function raised an exception.
+
+    Attributes:
+        x: The point that it was called at.
+        seed: `fn(x, np.random.default_rng(seed))` repeats the call.
+        trace: The run up to its last complete step, if one was under way. Once the simulator is
+            mended, `resume(solver, problem, trace.state)` carries on from there.
+        solver: The solver of that run.
+
+    >>> broken = jso.Problem(jso.HostOracle(lambda x, rng: 1 / 0), jso.Box([0], [1]))
+    >>> try:
+    ...     jso.estimate(broken, [0.5], replications=2)
+    ... except jso.SimulationError as error:
+    ...     error.x.tolist()
+    [0.5]
+    """
+
+    x: Any = None
+    seed: Any = None
+    trace: Any = None
+    solver: Any = None
+
+
 class ExternalOracle:
     """An oracle that JAX cannot trace. The front doors drive it from the host."""
 
     constraint_count: int
+    settled: bool = True  # false while `constraint_count` is only assumed
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)

@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import functools
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -31,22 +32,25 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
-        traced = tuple(field.name for field in fields if field.name not in fixed)
-        paths = tuple(jax.tree_util.GetAttrKey(name) for name in traced)
+
+        # Read on first use: a class sent to a worker by value gets its fields only after this runs.
+        @functools.cache
+        def names(fixed: bool) -> tuple[str, ...]:
+            fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+            return tuple(f.name for f in fields if f.metadata.get("static", False) == fixed)
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             values = vars(node)
-            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+            return [values[name] for name in names(False)], tuple(map(values.get, names(True)))
 
         def flatten_with_paths(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(node)
+            paths = map(jax.tree_util.GetAttrKey, names(False))
             return list(zip(paths, children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Node:
             node = object.__new__(cls)
-            vars(node).update(zip(fixed + traced, (*structure, *children), strict=True))
+            vars(node).update(zip(names(False) + names(True), (*children, *structure), strict=True))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_paths, unflatten, flatten)

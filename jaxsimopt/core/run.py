@@ -117,6 +117,21 @@ def _finish(solver: Solver, problem: Problem, state: State, checkpoints: Array) 
     return progress.advance(solver, problem, np.uint32(2**32 - 1)).trace()
 
 
+def resume(solver: Solver, problem: Problem, state: State) -> State:
+    """Step from `state` to the end of its run. The result is that of a run never broken off.
+
+    >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
+    >>> solver = jso.solvers.RSPLINE()
+    >>> jso.resume(solver, problem, solver.init(problem, jax.random.key(0), 100)).x.tolist()
+    [3]
+    """
+    if not problem.external:
+        return _finish(solver, problem.blind(), state, jnp.asarray(state.budget)[None]).state
+    while state.running:
+        state = solver.step(problem, state)
+    return state
+
+
 def check_solver(solver: Any) -> None:
     if isinstance(solver, type) and issubclass(solver, Solver):
         raise TypeError(f"Pass a solver, not its class: write {solver.__name__}().")

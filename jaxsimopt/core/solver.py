@@ -123,6 +123,14 @@ class Solver(Node):
         """What `Result.details` shows of a finished run. Called on the host."""
         return {}
 
+    def adapted_to(self, problem: Problem) -> Self:
+        """The solver with any setting filled in that depends on the kind of problem.
+
+        The front doors call this first. A setting that is left to it must still work without it.
+        """
+        parts = {n: v.adapted_to(problem) for n, v in vars(self).items() if isinstance(v, Solver)}
+        return self.replace(**parts) if parts else self
+
     def mismatch(self, problem: Problem) -> str | None:
         """Why the solver cannot take this problem, as the end of a sentence; `None` if it can."""
         if not isinstance(problem.space, self.spaces):

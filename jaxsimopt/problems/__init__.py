@@ -5,9 +5,11 @@ from jaxsimopt.problems.constrained.bus_scheduling import bus_scheduling
 from jaxsimopt.problems.constrained.flowline import flowline
 from jaxsimopt.problems.continuous import *  # noqa: F403
 from jaxsimopt.problems.discrete import *  # noqa: F403
+from jaxsimopt.problems.simopt_models import testbed
 
 __all__ = [
     "binding_constraint",
     "bus_scheduling",
     "flowline",
+    "testbed",
 ]

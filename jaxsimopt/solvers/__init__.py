@@ -7,6 +7,7 @@ from jaxsimopt.solvers.convex import *  # noqa: F403
 from jaxsimopt.solvers.lattice.cgrspline import CgRSPLINE
 from jaxsimopt.solvers.lattice.rspline import RSPLINE
 from jaxsimopt.solvers.multistart import Multistart
+from jaxsimopt.solvers.select import Select
 from jaxsimopt.stats.relaxation import Relaxation
 
 __all__ = [
@@ -15,4 +16,5 @@ __all__ = [
     "Chain",
     "Multistart",
     "Relaxation",
+    "Select",
 ]

@@ -8,12 +8,11 @@ from jax import Array
 
 from jaxsimopt.core.batching import when
 from jaxsimopt.core.checks import in_range
-from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.pytree import select
-from jaxsimopt.core.run import check_solver
 from jaxsimopt.core.sampling import Estimates, Request, choose_request
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.status import Status
+from jaxsimopt.solvers.wrapper import Wrapper
 
 
 class ChainState(State):
@@ -21,7 +20,7 @@ class ChainState(State):
     second: State
 
 
-class Chain(Solver):
+class Chain(Wrapper):
     """Run `first` on a `share` of the budget, then `second` from its answer with all that is left.
 
     >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [999]))
@@ -35,24 +34,8 @@ class Chain(Solver):
     share: float = 0.5
 
     def __post_init__(self) -> None:
-        check_solver(self.first)
-        check_solver(self.second)
+        super().__post_init__()
         in_range("share", self.share, above=0, below=1)
-
-    @property
-    def sized_by_budget(self) -> bool:
-        return self.first.sized_by_budget or self.second.sized_by_budget
-
-    def mismatch(self, problem: Problem) -> str | None:
-        for part in (self.first, self.second):
-            if reason := part.mismatch(problem):
-                return f"wraps {type(part).__name__}, which {reason}"
-        return None
-
-    def check(self, problem: Problem, budget: int) -> None:
-        super().check(problem, budget)
-        self.first.check(problem, budget)
-        self.second.check(problem, budget)
 
     def start(self, state: State, key: Array) -> ChainState:
         first_key, second_key = jax.random.split(key)

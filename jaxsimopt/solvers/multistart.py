@@ -9,13 +9,12 @@ from jax import Array
 
 from jaxsimopt.core.batching import when
 from jaxsimopt.core.checks import in_range, whole_number
-from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.pytree import select, static, take
-from jaxsimopt.core.run import check_solver
 from jaxsimopt.core.sampling import Estimates, Request, choose_request
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.core.status import Status
+from jaxsimopt.solvers.wrapper import Wrapper
 from jaxsimopt.stats.pool import Pool
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
@@ -47,7 +46,7 @@ class MultistartState(State):
     log: LogRow
 
 
-class Multistart(Solver):
+class Multistart(Wrapper):
     """Run `inner` again and again, and race the answers on fresh common random numbers.
 
     Candidates keep their samples from one race to the next, so a good point is not lost to one
@@ -83,7 +82,7 @@ class Multistart(Solver):
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        check_solver(self.inner)
+        super().__post_init__()
         if self.restart_budgets is not None:
             self._set(restart_budgets=as_schedule(self.restart_budgets))
         self._set(memory=whole_number("memory", self.memory, least=self._least_memory, most=1000))
@@ -92,18 +91,6 @@ class Multistart(Solver):
         in_range("tolerance", self.tolerance)
 
     _least_memory = 2
-
-    @property
-    def sized_by_budget(self) -> bool:
-        return self.inner.sized_by_budget
-
-    def mismatch(self, problem: Problem) -> str | None:
-        reason = self.inner.mismatch(problem)
-        return f"wraps {type(self.inner).__name__}, which {reason}" if reason else None
-
-    def check(self, problem: Problem, budget: int) -> None:
-        super().check(problem, budget)
-        self.inner.check(problem, budget)
 
     def start(self, state: State, key: Array) -> MultistartState:
         pool_key, point_key, inner_key = jax.random.split(key, 3)

@@ -1,19 +1,26 @@
 """Estimating a point's performance on fresh replications."""
 
+import contextlib
 import dataclasses
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsimopt.core.checks import whole_number
+from jaxsimopt.core.oracle import ConstraintsDiscovered
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.status import Status
 from jaxsimopt.core.streams import Purpose, seed_words
 from jaxsimopt.stats.summary import Summary, feasibility, pool_rows
+
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
 
 _BATCHES = 64  # their means give the correlation between constraints
 
@@ -42,6 +49,19 @@ class Evaluation:
         return describe(self, {"replications": f"{self.replications:,}"})
 
 
+def restarting_on_discovery(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """A `HostOracle` is taken to have no constraints until its first call shows otherwise."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+        with contextlib.suppress(ConstraintsDiscovered):
+            return function(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return wrapped
+
+
+@restarting_on_discovery
 def estimate(problem: Problem, x: Any, *, replications: int, seed: int = 0) -> Evaluation:
     """Estimate the objective and constraints at `x`.
 

@@ -10,6 +10,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 from jaxsimopt.core.checks import unknown_name
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import REGISTRY, Solver
@@ -33,28 +35,33 @@ def canonical(kind: str, name: Any, choices: Iterable[str]) -> str:
     raise ValueError(unknown_name(kind, name, choices))
 
 
-def build_problem(name: str, parameters: Mapping[str, Any], folder: Path = Path()) -> Problem:
-    """`name` is in the catalogue, or is `file.py:name`: a problem, or a function that builds it."""
-    if ".py:" in name:
-        source = _from_file(name, folder)
-    elif name.endswith(".py"):
+def problem_name(name: str) -> str:
+    """The catalogue's spelling of `name`; or `file.py:name` as it is."""
+    if name.endswith(".py"):
         raise ValueError(f"Say which problem in the file: {name}:problem.")
-    else:
-        source = CATALOGUE[canonical("problem", name, CATALOGUE)]
+    return name if ".py:" in name else canonical("problem", name, CATALOGUE)
+
+
+def solver_name(name: str) -> str:
+    published = [kind + _PUBLISHED for kind in REGISTRY if hasattr(REGISTRY[kind], "as_published")]
+    return name if ".py:" in name else canonical("solver", name, [*REGISTRY, *published])
+
+
+def build_problem(name: str, parameters: Mapping[str, Any], folder: Path = Path()) -> Problem:
+    """A file may hold a problem, or a function that builds one."""
+    name = problem_name(name)
+    source = _from_file(name, folder) if ".py:" in name else CATALOGUE[name]
     return _build(Problem, name, source, parameters)
 
 
 def build_solver(name: str, settings: Mapping[str, Any], folder: Path = Path()) -> Solver:
-    """`name` is a solver's, perhaps followed by `.as_published`, or is `file.py:name`."""
+    name = solver_name(name)
     if ".py:" in name:
         return _build(Solver, name, _from_file(name, folder), settings)
-    published = name.strip().lower().replace("-", "_").endswith(_PUBLISHED)
-    kind = REGISTRY[canonical("solver", name.rsplit(".", 1)[0] if published else name, REGISTRY)]
-    if not published:
-        return _build(Solver, name, kind, settings)
-    if not hasattr(kind, "as_published"):
-        raise ValueError(f"{kind.__name__} has no published variant; use {kind.__name__!r}.")
-    return _build(Solver, name, kind.as_published, settings, also=_argument_names(kind))
+    kind: Any = REGISTRY[name.removesuffix(_PUBLISHED)]
+    if name.endswith(_PUBLISHED):
+        return _build(Solver, name, kind.as_published, settings, also=_argument_names(kind))
+    return _build(Solver, name, kind, settings)
 
 
 def _argument_names(function: Callable[..., Any]) -> list[str]:
@@ -113,4 +120,5 @@ def _load(path: Path, modified: int) -> ModuleType:
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(path.parent))  # as for a script, its neighbours can be imported
     spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # a cluster's workers do not have the file
     return module

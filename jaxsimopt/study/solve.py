@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsimopt.core.checks import whole_number
+from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import CHECKPOINTS, History, check_solver, checkpoint_budgets
 from jaxsimopt.core.solver import Solver
@@ -15,7 +16,13 @@ from jaxsimopt.core.streams import Purpose, seed_words
 from jaxsimopt.solvers.automatic import choose_solver
 from jaxsimopt.stats.summary import Summary
 from jaxsimopt.study.batch import run_many
-from jaxsimopt.study.estimate import check_problem, describe, evaluate, warn_of_failures
+from jaxsimopt.study.estimate import (
+    check_problem,
+    describe,
+    evaluate,
+    restarting_on_discovery,
+    warn_of_failures,
+)
 from jaxsimopt.study.progress import progress_bar
 
 POST_REPLICATIONS = 1000
@@ -96,6 +103,7 @@ def solve(
     return result
 
 
+@restarting_on_discovery
 def solve_repeatedly(
     problem: Problem,
     solver: Solver | None,
@@ -115,6 +123,7 @@ def solve_repeatedly(
     post_replications = whole_number("post_replications", post_replications, least=2)
     solver = choose_solver(problem, budget) if solver is None else solver
     check_solver(solver)
+    solver = solver.adapted_to(problem)
     solver.check(problem, budget)
 
     keys = seed_words(seed, Purpose.SEARCH, indices)
@@ -127,7 +136,11 @@ def solve_repeatedly(
 
     points = np.stack([trace.x for trace in traces])
     keys = seed_words(seed, Purpose.POST_REPLICATION, indices)
-    evaluations = evaluate(problem, points, keys, post_replications)
+    try:
+        evaluations = evaluate(problem, points, keys, post_replications)
+    except SimulationError as error:
+        error.trace, error.solver = traces[0], solver
+        raise
     failures = sum(evaluation.failures for evaluation in evaluations)
     warn_of_failures(failures, post_replications * len(indices), "at the answer")
     return [

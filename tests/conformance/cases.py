@@ -79,6 +79,7 @@ def _solvers():
     yield from ((name, kind()) for name, kind in REGISTRY.items())
     local = jso.solvers.RSPLINE
     yield "Multistart", jso.solvers.Multistart(local())
+    yield "Select", jso.solvers.Select(local())
     yield "Chain", jso.solvers.Chain(local(sample_sizes=2), local())
 
 

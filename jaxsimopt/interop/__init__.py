@@ -1,0 +1,1 @@
+"""Oracles that are not JAX functions of (x, key)."""

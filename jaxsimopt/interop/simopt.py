@@ -1,0 +1,88 @@
+"""Problems of the SimOpt library (simoptlib), run as they are."""
+
+import copy
+import threading
+from typing import Any
+
+import numpy as np
+
+from jaxsimopt.core.checks import unknown_name
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.spaces import Box, Lattice
+from jaxsimopt.interop.host import HostOracle
+
+_SEED_LIMIT = 4294944443  # the smaller modulus of MRG32k3a
+_ONE_AT_A_TIME = threading.Lock()  # a SimOpt model holds its point and generators as state
+
+
+def from_simopt(problem: Any, *, A: Any = None, b: Any = None) -> Problem:
+    """Wrap a simoptlib problem, or one named like "SAN-1", with its bounds, start and sense.
+
+    Discrete problems get a `Lattice` and all others a `Box`. In a mixed problem, a coordinate that
+    SimOpt's own random solutions keep whole is rounded before each replication.
+
+    SimOpt states deterministic constraints only as a test. A point that fails it is not simulated
+    and counts as a failed replication, which solvers avoid. If the constraints are linear, give
+    them as `A x <= b` too, so that solvers can move along them.
+
+    >>> problem = jso.from_simopt("CNTNEWS-1")
+    >>> problem.maximize, problem.space.upper
+    (True, array([inf]))
+    """
+    try:
+        from simopt.base import Problem as SimOptProblem
+        from simopt.directory import problem_directory
+    except ImportError as error:
+        raise ImportError('from_simopt needs simoptlib: pip install ".[simopt]"') from error
+    if isinstance(problem, str):
+        if problem not in problem_directory:
+            raise ValueError(unknown_name("SimOpt problem", problem, problem_directory))
+        problem = problem_directory[problem]()
+    if not isinstance(problem, SimOptProblem):
+        raise TypeError(f"Expected a simoptlib problem or its name, not {problem!r}.")
+    if problem.n_objectives != 1:
+        raise ValueError(f"{problem.name} has {problem.n_objectives} objectives; one is supported.")
+    simulator = _Simulator(copy.deepcopy(problem))
+    kind = Lattice if problem.variable_type.name == "DISCRETE" else Box
+    return Problem(
+        HostOracle(simulator, constraints=problem.n_stochastic_constraints),
+        kind(problem.lower_bounds, problem.upper_bounds, A=A, b=b),
+        x0=problem.factors["initial_solution"],
+        maximize=problem.minmax[0] > 0,
+        name=problem.name,
+        optimum=problem.optimal_value,
+    )
+
+
+class _Simulator:
+    def __init__(self, problem: Any) -> None:
+        self.problem = problem
+        self.whole = np.zeros(problem.dim, bool)
+        if problem.variable_type.name == "MIXED":
+            (generator,) = _generators(np.random.default_rng(0), 1)
+            samples = np.array([problem.get_random_solution(generator) for _ in range(8)], float)
+            self.whole = (samples % 1 == 0).all(axis=0)
+
+    def __call__(self, x: np.ndarray, rng: np.random.Generator) -> tuple[float, Any]:
+        from simopt.base import Solution
+
+        problem = self.problem
+        # A float32 point on a bound can lie just outside it in float64.
+        values = np.clip(x, problem.lower_bounds, problem.upper_bounds).astype(x.dtype).tolist()
+        point = tuple(round(v) if whole else v for v, whole in zip(values, self.whole, strict=True))
+        # Some tests exclude a bound on which the problem's own start lies.
+        is_start = point == tuple(problem.factors["initial_solution"])
+        if not (is_start or problem.check_deterministic_constraints(point)):
+            return np.nan, np.full(problem.n_stochastic_constraints, np.nan)
+        solution = Solution(point, problem)
+        solution.attach_rngs(_generators(rng, problem.model.n_rngs), copy=False)
+        with _ONE_AT_A_TIME:
+            problem.simulate(solution, 1)
+        constraints = solution.stoch_constraints[0] if problem.n_stochastic_constraints else ()
+        return solution.objectives[0, 0], constraints
+
+
+def _generators(rng: np.random.Generator, count: int) -> list[Any]:
+    from mrg32k3a.mrg32k3a import MRG32k3a
+
+    return [MRG32k3a(tuple(seed)) for seed in rng.integers(1, _SEED_LIMIT, (count, 6)).tolist()]

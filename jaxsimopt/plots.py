@@ -1,0 +1,25 @@
+"""Matplotlib plots of `jso.metrics`. Each draws on `ax`, or on a new one, and returns it."""
+
+from jaxsimopt.study.analysis.landscape import landscape
+from jaxsimopt.study.analysis.plots import (
+    area_under_curve,
+    compare,
+    feasibility,
+    final_gap,
+    progress,
+    solvability,
+    solvability_difference,
+    solve_time,
+)
+
+__all__ = [
+    "area_under_curve",
+    "compare",
+    "feasibility",
+    "final_gap",
+    "landscape",
+    "progress",
+    "solvability",
+    "solvability_difference",
+    "solve_time",
+]

@@ -1,0 +1,47 @@
+"""JAX models of nine problems of the SimOpt testbed (Eckman, Henderson and Shashaani).
+
+Their definitions, default parameters, starts, bounds and senses are those of simoptlib 1.2.4.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxsimopt.core.checks import unknown_name
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.problems.catalogue import CATALOGUE
+from jaxsimopt.problems.simopt_models.activity_network import activity_network
+from jaxsimopt.problems.simopt_models.contamination import contamination
+from jaxsimopt.problems.simopt_models.dual_sourcing import dual_sourcing
+from jaxsimopt.problems.simopt_models.facility_sizing import facility_sizing
+from jaxsimopt.problems.simopt_models.gamma_likelihood import gamma_likelihood
+from jaxsimopt.problems.simopt_models.iron_ore import iron_ore
+from jaxsimopt.problems.simopt_models.lead_time_inventory import lead_time_inventory
+from jaxsimopt.problems.simopt_models.newsvendor import newsvendor
+from jaxsimopt.problems.simopt_models.single_queue import single_queue
+
+TESTBED: dict[str, Callable[..., Problem]] = {
+    "CNTNEWS-1": newsvendor,
+    "SSCONT-1": lead_time_inventory,
+    "SAN-1": activity_network,
+    "MM1-1": single_queue,
+    "FACSIZE-1": facility_sizing,
+    "CONTAM-1": contamination,
+    "DUALSOURCING-1": dual_sourcing,
+    "IRONORECONT-1": iron_ore,
+    "PARAMESTI-1": gamma_likelihood,
+}
+CATALOGUE.update(TESTBED)
+
+
+def testbed(name: str, **parameters: Any) -> Problem:
+    """A problem of the SimOpt testbed by its name there; `jaxsimopt list` shows the parameters.
+
+    >>> jso.problems.testbed("SSCONT-1", mean_demand=50).x0
+    array([600., 600.])
+    """
+    if str(name).upper() not in TESTBED:
+        raise ValueError(unknown_name("testbed problem", name, TESTBED))
+    return TESTBED[name.upper()](**parameters)
+
+
+testbed.__test__ = False  # type: ignore[attr-defined]  # or pytest collects it where imported

@@ -1,0 +1,1 @@
+"""Sweeps: many solvers on many problems, many times over."""
