@@ -1,6 +1,6 @@
 """Simulation optimisation on JAX."""
 
-from jaxsimopt import metrics, plots, problems, random, schedules, solvers
+from jaxsimopt import metrics, plots, problems, random, roots, schedules, solvers, variable_sample
 from jaxsimopt._version import __version__
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.core.problem import Problem
@@ -9,13 +9,14 @@ from jaxsimopt.core.run import History, Trace, resume, run
 from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
-from jaxsimopt.core.spaces import Box, Lattice, Space
+from jaxsimopt.core.spaces import Box, Lattice, Permutations, Space
 from jaxsimopt.core.status import Status
 from jaxsimopt.interop.host import HostOracle
 from jaxsimopt.interop.scenarios import ScenarioOracle
 from jaxsimopt.interop.simopt import from_simopt
 from jaxsimopt.stats.summary import Summary
 from jaxsimopt.study.estimate import Evaluation, estimate
+from jaxsimopt.study.roots import find_roots
 from jaxsimopt.study.saved_states import load_state, save_state
 from jaxsimopt.study.solve import Result, solve
 from jaxsimopt.study.sweeping.grid import grid
@@ -29,6 +30,7 @@ __all__ = [
     "History",
     "HostOracle",
     "Lattice",
+    "Permutations",
     "Problem",
     "Request",
     "Result",
@@ -43,6 +45,7 @@ __all__ = [
     "Trace",
     "__version__",
     "estimate",
+    "find_roots",
     "from_simopt",
     "grid",
     "load",
@@ -52,6 +55,7 @@ __all__ = [
     "problems",
     "random",
     "resume",
+    "roots",
     "run",
     "save_state",
     "schedules",
@@ -60,4 +64,5 @@ __all__ = [
     "solvers",
     "static",
     "sweep",
+    "variable_sample",
 ]

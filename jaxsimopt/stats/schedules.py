@@ -3,13 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import in_range
+from jaxsimopt.core.checks import in_range, is_traced
 from jaxsimopt.core.pytree import Node, static
 
 _LARGEST = 2**30  # sizes saturate here, exactly in float32, instead of overflowing
+_PROBES = np.concatenate([np.arange(64), 2 ** np.arange(6, 21)])  # where a function is checked
+# Each condition holds if and only if sizes grow faster than this power of k.
+_POWER_TO_EXCEED = {"2.12": 0, "2.21": 1, "2.29": 2, "3.19": 2}
 
 
 class Schedule(Node):
@@ -21,6 +26,27 @@ class Schedule(Node):
 
     def real_size(self, iteration: Array) -> Array:
         raise NotImplementedError
+
+    def _order(self) -> float:
+        """The power of k at which sizes grow in the long run."""
+        raise ValueError(
+            "How a function grows in the long run cannot be read from its values. Compare it with "
+            "a Polynomial schedule that it never falls below."
+        )
+
+    def conditions(self) -> dict[str, bool]:
+        """Which growth conditions of Homem-de-Mello's variable-sample paper the sizes N_k meet.
+
+        * "2.12": the sum of a^N_k is finite for all 0 < a < 1. Estimates from fresh samples then
+          converge almost surely, if the noise has light tails.
+        * "2.21": the sum of 1 / N_k is finite. They converge if it has a finite variance.
+        * "2.29": N_k >= c k^p with p > 2. Their error is in the end of order sqrt(log N_k / N_k).
+        * "3.19": the same growth, under which annealing with logarithmic cooling converges.
+
+        >>> jso.schedules.Polynomial(1, 0.5).conditions()
+        {'2.12': True, '2.21': False, '2.29': False, '3.19': False}
+        """
+        return {name: bool(self._order() > power) for name, power in _POWER_TO_EXCEED.items()}
 
     def __call__(self, iteration: Any) -> Array:
         size = jnp.clip(self.real_size(jnp.asarray(iteration, float)), 1, _LARGEST)
@@ -45,6 +71,9 @@ class Constant(Schedule):
     def real_size(self, iteration: Array) -> Array:
         return self.size + jnp.zeros_like(iteration)
 
+    def _order(self) -> float:
+        return 0
+
 
 class Geometric(Schedule):
     """`initial * growth ** k`.
@@ -62,6 +91,9 @@ class Geometric(Schedule):
 
     def real_size(self, iteration: Array) -> Array:
         return self.initial * self.growth**iteration
+
+    def _order(self) -> float:
+        return np.inf if self.growth > 1 else 0
 
 
 class Polynomial(Schedule):
@@ -81,6 +113,9 @@ class Polynomial(Schedule):
     def real_size(self, iteration: Array) -> Array:
         return self.initial * (iteration + 1) ** self.power
 
+    def _order(self) -> float:
+        return self.power
+
 
 class Logarithmic(Schedule):
     """`scale * log(k + 1)`, and at least 1.
@@ -97,6 +132,9 @@ class Logarithmic(Schedule):
     def real_size(self, iteration: Array) -> Array:
         return self.scale * jnp.log1p(iteration)
 
+    def _order(self) -> float:
+        return 0
+
 
 class Custom(Schedule):
     """A user's JAX function of the iteration, which it receives as a float.
@@ -106,6 +144,22 @@ class Custom(Schedule):
     """
 
     function: Callable[[Array], Any] = static()
+
+    def __post_init__(self) -> None:
+        with jax.ensure_compile_time_eval():
+            sizes = jax.vmap(self.real_size)(jnp.asarray(_PROBES, float))
+        if is_traced(sizes):
+            return
+        values = np.clip(np.asarray(sizes, float), 1, _LARGEST)
+        if values.shape != _PROBES.shape or np.isnan(values).any():
+            raise ValueError("A schedule must return one number for each iteration 0, 1, 2, ...")
+        falls = values[1:] < values[:-1] * (1 - 1e-6)
+        if falls.any():
+            i = int(np.argmax(falls))
+            raise ValueError(
+                f"A schedule may not decrease, but this one falls from {values[i]:g} at iteration "
+                f"{_PROBES[i]} to {values[i + 1]:g} at iteration {_PROBES[i + 1]}."
+            )
 
     def real_size(self, iteration: Array) -> Array:
         return jnp.asarray(self.function(iteration), float)

@@ -3,5 +3,6 @@
 from jaxsimopt.core.spaces.base import Space
 from jaxsimopt.core.spaces.box import Box
 from jaxsimopt.core.spaces.lattice import Lattice
+from jaxsimopt.core.spaces.permutations import Permutations
 
-__all__ = ["Box", "Lattice", "Space"]
+__all__ = ["Box", "Lattice", "Permutations", "Space"]

@@ -1,3 +1,5 @@
-"""Variable-sample simulated annealing."""
+"""Simulated annealing with variable samples."""
 
-__all__: list[str] = []
+from jaxsimopt.solvers.annealing.annealing import Annealing
+
+__all__ = ["Annealing"]

@@ -1,0 +1,306 @@
+"""Simulated annealing on estimates from a sample that varies with the iteration."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.checks import in_range, one_of
+from jaxsimopt.core.oracle import as_pytree
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.pytree import select, static, take
+from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.solver import Solver, State, register
+from jaxsimopt.core.spaces import Lattice, Permutations, neighbourhoods, permutations
+from jaxsimopt.core.status import Status
+from jaxsimopt.core.streams import successors
+from jaxsimopt.solvers.annealing import moves
+from jaxsimopt.solvers.annealing.best_so_far import SEARCH_SHARE, Nomination, Races
+from jaxsimopt.solvers.annealing.comparison import Comparison
+from jaxsimopt.stats.schedules import Constant, Polynomial, Schedule, as_schedule
+from jaxsimopt.stats.stopping import Sample, StoppingRule
+
+_FINAL_COOLING = 0.05  # what is left of the temperature when the budget sets the pace
+_QUANTILE = 0.15  # of the size of a move's effect: low, so that penalty terms do not set it
+_CALIBRATION = 100  # moves
+_CRITICAL = 3.0  # standard errors that tell two points apart
+_PRIOR_FREEDOM = 3  # the weight of earlier comparisons in the variance of this one
+_GROWTH_SHARE = 0.005  # of the replications so far, past which a point's sample stops growing
+_LARGEST_SAMPLE = 2**30
+_IDLE_LIMIT = 1000  # draws in a row that find no neighbour
+
+
+class Walk(State):
+    """The state of `Annealing`. `x` is its recommendation, and `current` the chain's point."""
+
+    comparison: Comparison
+    proposed: Array  # whether the candidate is a member; if not, it is drawn again
+    threshold: Array  # the rise that will be accepted, in temperatures
+    scale: Array  # the calibrated temperature, or 0 before any move has had an effect
+    paired_variance: Array  # a moving average over comparisons
+    moves: Array
+    stopped: Array
+    stopping: Any
+    nomination: Nomination | None
+    races: Races | None
+
+    @property
+    def current(self) -> Array:
+        return self.comparison.current
+
+
+@register
+class Annealing(Solver):
+    """Variable-sample simulated annealing (Homem-de-Mello), on a lattice or on permutations.
+
+    Iteration k draws a neighbour, estimates it and the current point on `sample_sizes(k)` common
+    random numbers, and moves with probability `min(1, exp(-rise / temperature))`.
+
+    Args:
+        sample_sizes: The paper's N_k.
+        sampling: "fresh" draws a new sample at each iteration; "cumulative" appends N_k
+            replications to the old one; "fixed" uses the first N_k of one stream.
+        freeze: Iterations for which the sample, its size and the temperature are kept.
+        adaptive: Double the sample of a comparison while a paired test cannot tell whether to
+            move, and its noise is larger than the temperature.
+        temperature: The first one. By default, the lower quartile of the effect of a move.
+        cooling: "geometric", "logarithmic" (3.18), or a function of k that gives the factor by
+            which the first temperature is multiplied.
+        cooling_rate: The factor of geometric cooling for each k; 1 holds the temperature. By
+            default the budget sets the pace.
+        neighbourhood: As in the space's `neighbours`, with `None` for its default. "auto" mixes all
+            three moves of a permutation; on a lattice, it moves up to three coordinates, at times
+            by a long way.
+        proposal: `proposal(x, key, iteration)` returns a neighbour, in place of `neighbourhood`.
+            One outside the space is drawn again.
+        stopping: A `variable_sample.TTest` or `Anova`; by default, only the budget stops the run.
+        keep_best: Return the best point, judged on fresh replications, rather than the last.
+
+    >>> def cost(x, key):
+    ...     return jnp.sum(jnp.abs(x - jnp.array([2, 0, 3, 1]))) + jax.random.normal(key)
+    >>> jso.solve(jso.Problem(cost, jso.Permutations(4)), jso.solvers.Annealing(), budget=2000).x
+    array([2, 0, 3, 1], dtype=int32)
+    """
+
+    sample_sizes: Schedule = Constant(2)
+    sampling: str = static(default="fresh")
+    freeze: int = 1
+    adaptive: bool = static(default=True)
+    temperature: float | None = None
+    cooling: str | Callable[[Array], Any] = static(default="geometric")
+    cooling_rate: float | None = None
+    neighbourhood: neighbourhoods.Neighbourhood | None = static(default="auto")
+    proposal: Callable[[Array, Array, Array], Any] | None = None
+    stopping: StoppingRule | None = None
+    keep_best: bool = static(default=True)
+
+    spaces = (Lattice, Permutations)
+
+    def __post_init__(self) -> None:
+        self._set(sample_sizes=as_schedule(self.sample_sizes))
+        one_of("sampling", self.sampling, ("fresh", "cumulative", "fixed"))
+        in_range("freeze", self.freeze, least=1)
+        in_range("temperature", self.temperature, least=0)
+        in_range("cooling_rate", self.cooling_rate, above=0, most=1)
+        if not callable(self.cooling):
+            one_of("cooling", self.cooling, ("geometric", "logarithmic"))
+        if self.cooling_rate is not None and self.cooling != "geometric":
+            raise ValueError('cooling_rate applies only to cooling="geometric".')
+        if self.neighbourhood is not None:
+            names = ("auto", *neighbourhoods.NAMES, *permutations.NEIGHBOURHOODS)
+            self._set(neighbourhood=neighbourhoods.checked_neighbourhood(self.neighbourhood, names))
+        if self.proposal is not None:
+            if not callable(self.proposal):
+                raise TypeError("proposal must be a function of (x, key, iteration).")
+            self._set(proposal=as_pytree(self.proposal))
+        if not isinstance(self.stopping, StoppingRule | None):
+            raise TypeError(f"stopping must be a TTest(), Anova() or None, not {self.stopping!r}.")
+        if self.stopping is not None and self.sampling != "fresh":
+            raise ValueError('A stopping test needs independent estimates: use sampling="fresh".')
+
+    @classmethod
+    def as_published(cls, **settings: Any) -> Self:
+        """The listing of section 3.1, with cooling (3.18) and sample sizes that meet (3.19).
+
+        Theorem 3.1 also needs a `temperature` of at least r L / log 2, where L bounds the effect
+        of a move and r moves reach one point from all others.
+        """
+        published: dict[str, Any] = {
+            "sample_sizes": Polynomial(1, 2.1),
+            "adaptive": False,
+            "cooling": "logarithmic",
+            "neighbourhood": None,
+            "keep_best": False,
+        }
+        return cls(**published | settings)
+
+    def check(self, problem: Problem, budget: int) -> None:
+        super().check(problem, budget)
+        moves.check(problem.space, self.neighbourhood)
+
+    def start(self, state: State, key: Array) -> Walk:
+        sample_key, race_key, draw_key = jax.random.split(key, 3)
+        walk = Walk.extend(
+            state,
+            comparison=Comparison.begin(state.x, sample_key),
+            proposed=False,
+            threshold=0.0,
+            scale=0.0,
+            paired_variance=0.0,
+            moves=jnp.zeros((), jnp.int32),
+            stopped=False,
+            stopping=self.stopping and self.stopping.start(),
+            nomination=Nomination.begin(state.x) if self.keep_best else None,
+            races=Races.begin(state.x, race_key) if self.keep_best else None,
+        )
+        return self._draw(self._resize(walk), draw_key)
+
+    def propose(self, state: Walk, key: Array) -> Request:
+        request = state.comparison.request()
+        request = request.replace(counts=request.counts * state.proposed)
+        if state.races is None:
+            return request
+        return select(state.races.racing, state.races.request(), request)
+
+    def update(self, state: Walk, estimates: Estimates, key: Array) -> Walk:
+        walked = self._walk(state, estimates, key)
+        if state.races is None:
+            status = jnp.where(walked.stopped, Status.CONVERGED.value, state.status)
+            return walked.replace(x=walked.current, status=status)
+        return _race(select(state.races.racing, state, walked), estimates)
+
+    def _walk(self, state: Walk, estimates: Estimates, key: Array) -> Walk:
+        """Take in more of the comparison; then enlarge it, or decide it and draw the next."""
+        state = state.replace(comparison=state.comparison.absorb(estimates))
+        comparison, temperature = state.comparison, self._temperature(state)
+        totals = comparison.totals()
+        # Where the oracle fails there is nothing to lose, so any move is taken.
+        rise = jnp.where(totals.usable[0], totals.objective[1] - totals.objective[0], -jnp.inf)
+        margin = rise - temperature * state.threshold
+        sample_key = successors(key, 1)[0]
+        decided = self._decide(state, totals, rise, margin <= 0, jax.random.fold_in(sample_key, 0))
+        following = self._draw(select(state.proposed, decided, state), key)
+        if not self.adaptive:
+            return following
+        squares, freedom = comparison.paired_spread()
+        variance = (squares + _PRIOR_FREEDOM * state.paired_variance) / (freedom + _PRIOR_FREEDOM)
+        stderr = jnp.sqrt(variance / comparison.size)
+        # Wrongly refusing a move loses one chance, but wrongly taking one undoes the search. So
+        # only a move that looks acceptable is worth more replications.
+        doubtful = (margin <= 0) & (-margin < _CRITICAL * stderr) & (stderr > temperature)
+        room = comparison.size < jnp.minimum(
+            _GROWTH_SHARE * state.replications, state.remaining // 2
+        )
+        enlarged = state.replace(comparison=comparison.replace(size=2 * comparison.size))
+        following = following.replace(paired_variance=0.9 * state.paired_variance + 0.1 * variance)
+        return select(state.proposed & doubtful & room, enlarged, following)
+
+    def _decide(
+        self, state: Walk, totals: Estimates, rise: Array, accepted: Array, key: Array
+    ) -> Walk:
+        comparison, iteration = state.comparison, state.iteration + 1
+        thawed = iteration % self.freeze == 0
+        forget = thawed & (self.sampling == "fresh")
+        if self.stopping is not None:
+            here = take(totals, 0)
+            sample = Sample(here.successes.astype(float), here.mean[0], here.variance[0])
+            outcome = self.stopping.observe(state.stopping, sample)
+            testable = thawed & here.usable & (here.successes > 1)
+            stopping, stopped = select(testable, outcome, (state.stopping, state.stopped))
+            state = state.replace(stopping=stopping, stopped=stopped)
+        settled = comparison.settle(accepted, forget, key)
+        if state.nomination is not None:
+            seen = select(accepted, take(totals, 1), take(totals, 0))
+            nomination = state.nomination.observe(settled.current, seen, forget & ~accepted)
+            state = state.replace(nomination=nomination)
+        state = state.replace(
+            comparison=settled,
+            iteration=iteration,
+            moves=state.moves + accepted,
+            scale=self._calibrated(state, jnp.abs(rise)),
+        )
+        return select(thawed, self._resize(state), state)
+
+    def _resize(self, state: Walk) -> Walk:
+        held, size = state.comparison.size, self.sample_sizes(state.iteration // self.freeze)
+        if self.sampling == "cumulative":
+            size = held + jnp.minimum(size, _LARGEST_SAMPLE - held)
+        return state.replace(comparison=state.comparison.replace(size=jnp.maximum(size, held)))
+
+    def _draw(self, state: Walk, key: Array) -> Walk:
+        space, x = state.space, state.current
+        tries = moves.tries(space, self.neighbourhood)
+        words = jax.random.bits(key, (1 + tries * moves.WORDS,), jnp.uint32)
+        if self.proposal is None:
+            rows = words[1:].reshape(tries, moves.WORDS)
+            candidate, proposed = moves.draw(space, self.neighbourhood, x, rows)
+        else:
+            own_key = jax.random.wrap_key_data(words[1:3], impl=jax.random.key_impl(key))
+            candidate = jnp.asarray(self.proposal(x, own_key, state.iteration))
+            if candidate.shape != x.shape:
+                raise TypeError(
+                    f"proposal returned shape {candidate.shape}; a point has shape {x.shape}."
+                )
+            proposed = space.contains(candidate)
+        return state.replace(
+            comparison=state.comparison.replace(candidate=candidate.astype(x.dtype)),
+            proposed=proposed,
+            threshold=-jnp.log((words[0] + 0.5) * 2.0**-32),
+        )
+
+    @property
+    def _paced_by_budget(self) -> bool:
+        return self.cooling == "geometric" and self.cooling_rate is None
+
+    def _calibrated(self, state: Walk, effect: Array) -> Array:
+        """Track a quantile of the effects by stochastic approximation on its logarithm."""
+        gain = jnp.maximum(4 / jnp.sqrt(state.iteration + 4.0), 0.1)
+        scale = state.scale * jnp.exp(gain * (_QUANTILE - (effect < state.scale)))
+        scale = jnp.where(state.scale > 0, scale, effect)
+        tracking = self._paced_by_budget | (state.iteration < _CALIBRATION) | (state.scale == 0)
+        return jnp.where(tracking & (effect > 0) & jnp.isfinite(effect), scale, state.scale)
+
+    def _temperature(self, state: Walk) -> Array:
+        stage = (state.iteration // self.freeze).astype(float)
+        if callable(self.cooling):
+            factor = self.cooling(stage)
+        elif self.cooling == "logarithmic":
+            factor = 1 / jnp.log2(stage + 2)
+        elif self.cooling_rate is not None:
+            factor = self.cooling_rate**stage
+        else:
+            factor = _FINAL_COOLING ** (state.replications / (SEARCH_SHARE * state.budget))
+        return factor * (state.scale if self.temperature is None else self.temperature)
+
+    def details(self, state: Walk) -> dict[str, Any]:
+        return {
+            "iterations": int(state.iteration),
+            "acceptance_rate": int(state.moves) / max(int(state.iteration), 1),
+            "final_temperature": float(self._temperature(state)),
+            "last_point": state.current,
+            "stopped_by_test": bool(state.stopped),
+        }
+
+
+def _race(state: Walk, estimates: Estimates) -> Walk:
+    assert state.races is not None
+    assert state.nomination is not None
+    cost = jnp.sum(state.comparison.request().counts.astype(float))
+    spent = state.replications + cost > SEARCH_SHARE * state.budget
+    finished = spent | state.stopped | (state.idle_steps > _IDLE_LIMIT)
+    races, taken = state.races.advance(
+        estimates, state.nomination.x, state.current, state.replications, state.budget, finished
+    )
+    ending = jnp.where(spent, Status.BUDGET_SPENT.value, Status.CONVERGED.value)
+    return state.replace(
+        x=races.x,
+        races=races,
+        nomination=state.nomination.replace(
+            bound=jnp.where(taken, jnp.inf, state.nomination.bound)
+        ),
+        # After an interim race, a finished search must not ask for another comparison.
+        proposed=state.proposed & ~finished,
+        status=jnp.where(races.last & ~races.racing, ending, state.status),
+    )

@@ -1,0 +1,1 @@
+"""All roots of a noisy system, by random restarts on one sample."""
