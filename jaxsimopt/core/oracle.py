@@ -1,13 +1,17 @@
 """Turning a user's function into one vector-valued replication, with errors that explain."""
 
+import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsimopt.core.checks import is_traced
 from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.streams import GENERATOR
 
@@ -15,6 +19,7 @@ _OUTSIDE_JAX = (
     "To run a simulator written in NumPy or plain Python as it is, wrap it: "
     "Problem(HostOracle(fn), space), where fn(x, rng) takes a NumPy Generator."
 )
+_KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 _RETURN_SHAPE = "Return a scalar objective, or (objective, constraints) with a vector of them."
 
 
@@ -83,8 +88,37 @@ def as_pytree(function: Any) -> Any:
 def output_count(oracle: Any, point: jax.ShapeDtypeStruct) -> int:
     if isinstance(oracle, ExternalOracle):
         return 1 + oracle.constraint_count
-    words = jax.ShapeDtypeStruct((2,), jnp.uint32)
-    return jax.eval_shape(replicate, oracle, point, words).shape[0]
+    return jax.eval_shape(_output_shape, oracle, point, _KEY_WORDS).shape[0]
+
+
+def _output_shape(oracle: Any, x: Array, key_words: Array) -> Array:
+    """A function of its own, so that JAX caches the checks with the shape."""
+    program = _checked_program(oracle, x, key_words)
+    return jnp.zeros(program.out_avals[0].shape)
+
+
+def _checked_program(*arguments: Any) -> Any:
+    """Refuse an oracle that draws from NumPy or `random`: tracing would freeze one draw for ever.
+
+    An oracle that ignores its key is traced a second time; only such a draw makes the two differ.
+    """
+    first = jax.make_jaxpr(replicate)(*arguments)
+    equations, words = first.jaxpr.eqns, first.jaxpr.invars[-1]
+    keys = {id(e.outvars[0]) for e in equations if any(used is words for used in e.invars)}
+    if any(id(used) in keys for equation in equations for used in equation.invars):
+        return first
+    second = jax.make_jaxpr(functools.partial(replicate))(*arguments)  # a new function: no cache
+    texts = {re.sub(r"0x[0-9a-f]+", "", str(program)) for program in (first, second)}
+    constants = zip(first.consts, second.consts, strict=False)
+    if len(texts) > 1 or any(
+        a is not b and not is_traced(a, b) and not np.array_equal(a, b, equal_nan=True)
+        for a, b in constants
+    ):
+        raise TypeError(
+            "The oracle ignores its key, yet gives a different result each time it is traced. JAX "
+            f"would repeat one draw for ever; draw from the key with jax.random. {_OUTSIDE_JAX}"
+        )
+    return first
 
 
 def replicate(oracle: Any, x: Array, key_words: Array) -> Array:

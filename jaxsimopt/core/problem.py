@@ -1,5 +1,6 @@
 """An oracle and the space that it is optimised over."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -38,6 +39,8 @@ class Problem(Node):
     x0: Any
     exact: Any
     optimum: Any
+    # A leaf, so that maximising and minimising are one program and round alike.
+    _sign: float = dataclasses.field(repr=False)
     maximize: bool = static()
     name: str | None = static()
 
@@ -74,6 +77,7 @@ class Problem(Node):
             exact=None if self.exact is None else as_pytree(self.exact),
             x0=self.space.default_start() if self.x0 is None else self.space.checked(self.x0, "x0"),
             maximize=bool(self.maximize),
+            _sign=-1.0 if self.maximize else 1.0,
         )
 
     @property

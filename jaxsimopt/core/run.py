@@ -107,6 +107,11 @@ def run(
     """
     check_solver(solver)
     state = solver.init(problem, key, budget)
+    if problem.external:
+        raise TypeError(
+            "A HostOracle cannot run inside jit or vmap. Use solve, estimate or sweep, or step the "
+            "solver from Python."
+        )
     budgets = checkpoint_budgets(whole_number("budget", budget), checkpoints)
     return _finish(solver, problem.blind(), state, budgets)
 

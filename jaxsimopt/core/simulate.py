@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsimopt.core.moments import sample_moments
@@ -38,7 +39,7 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
     outputs = 1 + problem.constraint_count
     function = _with_gradients if request.gradients else replicate
     moments = sample_moments(function, problem.oracle, request, checked=outputs, width=width)
-    sign = jnp.ones(outputs).at[0].set(-1 if problem.maximize else 1)
+    sign = jnp.where(np.arange(outputs) == 0, problem._sign, 1.0)
     gradient = None
     if request.gradients:
         gradient = sign[None, :, None] * moments.mean[:, outputs:].reshape(

@@ -70,9 +70,11 @@ class _Simulator:
         # A float32 point on a bound can lie just outside it in float64.
         values = np.clip(x, problem.lower_bounds, problem.upper_bounds).astype(x.dtype).tolist()
         point = tuple(round(v) if whole else v for v, whole in zip(values, self.whole, strict=True))
-        # Some tests exclude a bound on which the problem's own start lies.
-        is_start = point == tuple(problem.factors["initial_solution"])
-        if not (is_start or problem.check_deterministic_constraints(point)):
+        start = tuple(problem.factors["initial_solution"])
+        # The start is always simulated: some tests exclude its bound, or its rounding to float32.
+        if np.allclose(point, start, rtol=1e-7, atol=0):
+            point = start
+        elif not problem.check_deterministic_constraints(point):
             return np.nan, np.full(problem.n_stochastic_constraints, np.nan)
         solution = Solution(point, problem)
         solution.attach_rngs(_generators(rng, problem.model.n_rngs), copy=False)

@@ -46,3 +46,8 @@ class Relaxation(Node):
         slack = jnp.maximum(-estimates.mean[1:], 0)
         exponent = jnp.log(jnp.sqrt(estimates.variance[1:]) / slack) / jnp.log(estimates.count)
         return jnp.where(jnp.isnan(exponent), exponents, jnp.clip(exponent, _LOOSEST, _TIGHTEST))
+
+
+def check_relaxation(relaxation: object) -> None:
+    if not isinstance(relaxation, Relaxation | None):
+        raise TypeError(f"relaxation must be a Relaxation or None, not {relaxation!r}.")

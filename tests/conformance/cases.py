@@ -4,6 +4,7 @@ The family's parameters are leaves, so most checks of a solver share one compile
 """
 
 import dataclasses
+import itertools
 import tomllib
 from pathlib import Path
 
@@ -29,7 +30,7 @@ def family(parameters, x, key):
     """A bowl plus a slope, with noise that is half common and half independent between points."""
     p = parameters
     own = jax.random.fold_in(key, hash_point(x))
-    noise = (jax.random.normal(key) + jax.random.normal(own)) / np.sqrt(2)
+    noise = (jax.random.normal(key) + p["own_noise"] * jax.random.normal(own)) / np.sqrt(2)
     bowl = jnp.sum(((x - p["centre"]) / p["unit"]) ** 2)
     value = p["curvature"] * bowl + p["slope"] * jnp.sum(x.astype(float)) + p["noise"] * noise
     value = jnp.where(x[0] > p["fails_above"], p["failure"], p["shift"] + p["scale"] * value)
@@ -61,7 +62,7 @@ class Case:
         )
         space = self.kind(lower, upper, A=A, b=None if b is None else np.array(b) * self.unit)
         numbers = {"curvature": 1.0, "slope": 0.0, "noise": 0.1, "shift": 0.0, "scale": 1.0}
-        numbers |= {"failure": np.nan, "fails_above": fails_above * self.unit, **changes}
+        numbers |= {"own_noise": 1.0, "failure": np.nan, "fails_above": fails_above * self.unit, **changes}
         numbers |= {"centre": centre, "unit": np.broadcast_to(unit, centre.shape) * self.unit}
         parameters = {name: np.asarray(value, float) for name, value in numbers.items()}
         oracle = Partial(family, parameters | {"space": space})
@@ -75,12 +76,31 @@ class Case:
         return float(np.sum(((np.asarray(x) / self.unit - centre) / unit) ** 2))
 
 
+def _on_a_grid(kind, **settings):
+    """A selection procedure whose candidates are a grid over whichever space it is given."""
+
+    class OnAGrid(kind):
+        def check(self, problem, budget):
+            jso.Solver.check(self, problem, budget)
+
+        def _points(self, state):
+            lower, upper = state.space.window(state.x)
+            shares = np.array(list(itertools.product(np.linspace(0, 1, 11), repeat=len(lower))))
+            return jax.vmap(state.space.project)(lower[None] + shares * (upper - lower)[None])
+
+    OnAGrid.__name__ = kind.__name__
+    return OnAGrid([0], **settings)
+
+
 def _solvers():
+    solvers = jso.solvers
     yield from ((name, kind()) for name, kind in REGISTRY.items())
-    local = jso.solvers.RSPLINE
-    yield "Multistart", jso.solvers.Multistart(local())
-    yield "Select", jso.solvers.Select(local())
-    yield "Chain", jso.solvers.Chain(local(sample_sizes=2), local())
+    # CgRSPLINE is Multistart on a lattice, so the wrappers are tried on a box.
+    yield "Multistart", solvers.Multistart(solvers.SPSA())
+    yield "Select", solvers.Select(solvers.RSPLINE())
+    yield "Chain", solvers.Chain(solvers.SPSA(common_random_numbers=False), solvers.SPSA())
+    yield "KimNelson", _on_a_grid(solvers.KimNelson, indifference=0.05, first_stage=5)
+    yield "OCBA", _on_a_grid(solvers.OCBA, first_stage=3)
 
 
 def _cases():
@@ -89,6 +109,8 @@ def _cases():
             case = Case(name, solver, kind)
             if solver.mismatch(case.problem()) is None:
                 yield case
+                if hasattr(solver, "_points"):
+                    break  # selection never looks at the kind of space
 
 
 CASES = list(_cases())

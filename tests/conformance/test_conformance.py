@@ -199,7 +199,8 @@ def test_resuming_a_saved_state_changes_nothing(case):
 
 
 def test_a_vmapped_run_matches_stepping_by_hand(case):
-    problem, keys = case.problem(), jax.random.split(jax.random.key(KEY), 3)
+    # Noise drawn from the point's own bits would turn a rounding difference into another run.
+    problem, keys = case.problem(own_noise=0), jax.random.split(jax.random.key(KEY), 3)
     traces = jax.jit(jax.vmap(lambda key: jso.run(case.solver, problem, key, 1000)))(keys)
     first = case.solver.init(problem, keys[1], 1000)
     last, _ = step_by_hand(case.solver, problem, first)

@@ -40,7 +40,7 @@ class Box(Polytope):
             return self._clip(x)
         nearest = self._nearest_real_point(jnp.clip(x, -self.limit, self.limit))
         # The iteration ends within rounding of the face; a slight pull inwards makes sure.
-        pulled = nearest + jnp.array(_PULLS)[:, None] * (self.anchor - nearest)[None]
+        pulled = nearest[None] + jnp.array(_PULLS)[:, None] * (self.anchor - nearest)[None]
         return self._first_member(jax.vmap(self._clip)(pulled), inside)
 
     def sample(self, key: Array, near: Array | None = None) -> Array:

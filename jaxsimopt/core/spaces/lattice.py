@@ -42,7 +42,7 @@ class Lattice(Polytope):
         if self.A is None:
             return self._round(x)
         nearest = self._nearest_real_point(x.astype(float))
-        path = nearest + jnp.linspace(0, 1, 16)[:, None] * (inside - nearest)[None]
+        path = nearest[None] + jnp.linspace(0, 1, 16)[:, None] * (inside - nearest)[None]
         candidates = jnp.concatenate([self._round(x)[None], jax.vmap(self._round)(path)])
         return self._first_member(candidates, inside)
 

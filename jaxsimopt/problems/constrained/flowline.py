@@ -22,7 +22,8 @@ from jaxsimopt.problems.catalogue import catalogued
 
 _MAX_RATE = 85  # three rates must fit in the 256 values of a byte
 _MAX_BUFFER = 60
-_DRAWS = 64  # generator calls between checks for the end; each gives eight ticks
+_BLOCK = 256  # ticks between checks for the end
+_ENTER, _ADVANCE, _LEAVE = 1, 0x100 - 1, 0x10000 - 0x100
 _PUBLISHED = {"threshold": 5.776, "max_rate": 20, "total_buffer": 20}
 _PUBLISHED_OPTIMUM = 20.0  # by enumeration of the Markov chains
 
@@ -72,44 +73,49 @@ class _Simulation(Node):
 
     def __call__(self, x: Array, key: Array) -> tuple[Array, Array]:
         count_key, event_key = jax.random.split(key)
-        # Each unit of rate owns `cells` values of a byte, and the values left over are idle
-        # ticks, so the event probabilities are exact.
-        cells = 256 // jnp.sum(x[:3])
+        # Each unit of rate owns `cells` values of a byte. The values left over, 255 among them,
+        # are idle ticks, so the event probabilities are exact.
+        cells = 255 // jnp.sum(x[:3])
         edges = cells * x[0], cells * (x[0] + x[1]), cells * (x[0] + x[1] + x[2])
         windows = jnp.stack([self.warmup, self.horizon - self.warmup]).astype(float)
         ticks = samplers.poisson(count_key, windows * (256 / cells))
-        warm, total = ticks[0], ticks[0] + ticks[1]
-        room2, room3 = x[3], self.total_buffer - x[3]
+        # The warm-up is padded with idle ticks to whole blocks.
+        warm_blocks = -(-ticks[0] // _BLOCK)
+        end = warm_blocks * _BLOCK + ticks[1]
+        full = ((x[3] + 1) | (self.total_buffer - x[3] + 1) << 8).astype(jnp.int32)
 
-        def tick(line: Array, byte: Array, index: Array) -> Array:
+        def tick(line: Array, byte: Array) -> Array:
             # One int32 holds (departures, third, second), so a run of ticks is one fused loop.
-            second, third = line & 0xFF, (line >> 8) & 0xFF
-            blocked = third > room3
-            enters = jnp.where(second + blocked <= room2, 1, 0)
-            advances = jnp.where((second > 0) & ~blocked, 0x100 - 1, 0)
-            leaves = jnp.where(third > 0, jnp.where(index >= warm, 0x10000 - 0x100, -0x100), 0)
-            late = jnp.where(byte < edges[1], advances, jnp.where(byte < edges[2], leaves, 0))
-            change = jnp.where(byte < edges[0], enters, late)
-            return line + jnp.where(index < total, change, 0).astype(jnp.int32)
+            late = jnp.where(byte < edges[1], _ADVANCE, jnp.where(byte < edges[2], _LEAVE, 0))
+            moved = line + jnp.where(byte < edges[0], _ENTER, late).astype(jnp.int32)
+            # A count below 0 or above its limit sets its byte's top bit. Both at their limits is
+            # impossible too, since the job that server 2 holds takes a place at its station.
+            room = full - moved
+            barred = ((moved | room) & 0x8080) | ((room - 1) & 0x8000)
+            return jnp.where(barred == 0, moved, line)
 
         def run_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             block, line, departures = carry
+            warming = block < warm_blocks
+            limit = jnp.where(warming, ticks[0], end)
 
             def run_draw(draw: Array, line: Array) -> Array:
                 # A key's data is two random words, where `jax.random.bits` would give one.
-                position = block * _DRAWS + draw
-                words = jax.random.key_data(jax.random.fold_in(event_key, position))
-                for part in range(8):
-                    byte = ((words[part // 4] >> (8 * (part % 4))) & 0xFF).astype(jnp.int32)
-                    line = tick(line, byte, 8 * position + part)
+                first = block * _BLOCK + 8 * draw
+                words = jax.random.key_data(jax.random.fold_in(event_key, first))
+                for half in range(2):
+                    live = jnp.clip(limit - first - 4 * half, 0, 4).astype(jnp.uint32)
+                    word = words[half] | (np.uint32(0xFFFFFFFF) << 8 * live)
+                    for shift in (0, 8, 16, 24):
+                        line = tick(line, ((word >> shift) & 0xFF).astype(jnp.int32))
                 return line
 
-            line = jax.lax.fori_loop(0, _DRAWS, run_draw, line)
-            return block + 1, line & 0xFFFF, departures + (line >> 16)
+            line = jax.lax.fori_loop(0, _BLOCK // 8, run_draw, line)
+            return block + 1, line & 0xFFFF, departures + jnp.where(warming, 0, line >> 16)
 
         zero = jnp.zeros((), jnp.int32)
         _, _, departures = jax.lax.while_loop(
-            lambda carry: in_any_run(8 * _DRAWS * carry[0] < total), run_block, (zero, zero, zero)
+            lambda carry: in_any_run(_BLOCK * carry[0] < end), run_block, (zero, zero, zero)
         )
         return jnp.sum(x[:3]), self.threshold - departures / windows[1]
 

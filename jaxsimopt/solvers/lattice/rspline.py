@@ -17,7 +17,7 @@ from jaxsimopt.solvers.lattice.visited import Visited
 from jaxsimopt.solvers.simplex import chain, chain_gradient
 from jaxsimopt.stats import ranking
 from jaxsimopt.stats.ranking import Score
-from jaxsimopt.stats.relaxation import Relaxation
+from jaxsimopt.stats.relaxation import Relaxation, check_relaxation
 from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
 
 CENTRE, SIMPLEX, LINE, NEIGHBOURS, FAR = range(5)
@@ -79,8 +79,7 @@ class RSPLINE(Solver):
             sample_sizes=as_schedule(self.sample_sizes),
             neighbourhood=neighbourhoods.checked_neighbourhood(self.neighbourhood, names),
         )
-        if not isinstance(self.relaxation, Relaxation | None):
-            raise TypeError(f"relaxation must be a Relaxation or None, not {self.relaxation!r}.")
+        check_relaxation(self.relaxation)
 
     @classmethod
     def as_published(cls, **settings: Any) -> Self:
