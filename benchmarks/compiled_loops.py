@@ -31,7 +31,10 @@ def bowl(x, key):
 
 def race_spsa(budget, runs=1024, dimension=10):
     problem = jso.Problem(bowl, jso.Box([-5] * dimension, 5), x0=[-3] * dimension)
-    solver, rng = jso.solvers.SPSA(**SPSA_GAINS, common_random_numbers=False), np.random.default_rng(0)
+    solver, rng = (
+        jso.solvers.SPSA(**SPSA_GAINS, common_random_numbers=False),
+        np.random.default_rng(0),
+    )
     keys = jax.random.split(jax.random.key(0), runs)
     batch = jax.jit(jax.vmap(lambda key: jso.run(solver, problem, key, budget).x))
 
@@ -43,8 +46,12 @@ def race_spsa(budget, runs=1024, dimension=10):
 
     own, other = (1e9 * t / runs / budget for t in warm_seconds(ours, theirs))
     gaps = [np.mean(np.sum((np.asarray(run()) - 1) ** 2, axis=1)) for run in (ours, theirs)]
-    detail = f"{own:.0f} ns against {other:.0f} ns a replication; gaps {gaps[0]:.4f} and {gaps[1]:.4f}"
-    report(f"{runs:,} SPSA runs in {dimension}-d against Numba", other / own, at_least=1, detail=detail)
+    detail = (
+        f"{own:.0f} ns against {other:.0f} ns a replication; gaps {gaps[0]:.4f} and {gaps[1]:.4f}"
+    )
+    report(
+        f"{runs:,} SPSA runs in {dimension}-d against Numba", other / own, at_least=1, detail=detail
+    )
 
 
 def main():

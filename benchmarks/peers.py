@@ -4,6 +4,7 @@ Each side runs its own implementation of a method with its own defaults, so the 
 answers is shown beside each time. Scoring those answers is not timed.
 """
 
+import functools
 import logging
 import os
 import subprocess
@@ -46,8 +47,14 @@ def warm_sweeps(simopt_macroreps):
         problem = jso.problems.testbed(name)
         for ours, theirs in METHODS.items():
             solver = getattr(jso.solvers, ours)()
-            settings = {"budget": budget, "macroreps": MACROREPS, "checkpoints": 1, "post_replications": 2}
-            (cold, _), (warm, study) = (timed(lambda: jso.sweep(problem, solver, **settings)) for _ in range(2))  # noqa: B023
+            settings = {
+                "budget": budget,
+                "macroreps": MACROREPS,
+                "checkpoints": 1,
+                "post_replications": 2,
+            }
+            job = functools.partial(jso.sweep, problem, solver, **settings)
+            (cold, _), (warm, study) = timed(job), timed(job)
             with warnings.catch_warnings(action="ignore"):
                 rival = solver_directory[theirs](name=theirs)
                 steps, seconds = run_solver(rival, problem_directory[name](), simopt_macroreps, 1)
@@ -71,7 +78,9 @@ def whole_process(macroreps):
         for arguments in (line.split(), ["-c", SIMOPT_JOB.format(macroreps)]):
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
             began = time.perf_counter()
-            subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
+            subprocess.run(
+                [sys.executable, *arguments], env=environment, check=True, capture_output=True
+            )
             seconds.append(time.perf_counter() - began)
     what = f"{macroreps} ASTRO-DF runs on SAN-1, whole process, against SimOpt"
     detail = "{:.1f} s against {:.1f} s".format(*seconds)
@@ -100,11 +109,15 @@ def against_pymoso(budget=10_000):
             Quadratic.calls += 1
             return True, (sum((value - 5 + rng.normalvariate(0, 1)) ** 2 for value in x),)
 
-    seconds, (answers, _) = timed(lambda: solve(Quadratic, RSPLINE, (60,) * 4, budget=budget, crn=True))
+    seconds, (answers, _) = timed(
+        lambda: solve(Quadratic, RSPLINE, (60,) * 4, budget=budget, crn=True)
+    )
     problem = jso.Problem(quadratic, jso.Lattice([-100] * 4, 100), x0=[60] * 4)
     solver = jso.solvers.RSPLINE.as_published()
     batch = jax.jit(jax.vmap(lambda key: jso.run(solver, problem, key, budget)))
-    (_, _), (warm, traces) = (timed(lambda: batch(jax.random.split(jax.random.key(0), MACROREPS))) for _ in range(2))
+    (_, _), (warm, traces) = (
+        timed(lambda: batch(jax.random.split(jax.random.key(0), MACROREPS))) for _ in range(2)
+    )
     own, other = 1e6 * warm / int(traces.replications.sum()), 1e6 * seconds / Quadratic.calls
     gaps = [np.mean(np.sum((np.array(x) - 5) ** 2, axis=1)) for x in (traces.x, list(answers))]
     detail = f"{own:.2f} us against {other:.0f} us a replication; gaps {gaps[0]:g} and {gaps[1]:g}"

@@ -30,7 +30,11 @@ def measure(job, runs, budget, cores=2, dimension=10):
     settings = {"batch_size": size, "checkpoints": 10}
     with tempfile.TemporaryDirectory() as folder:
         jso.sweep(problem, solver, budget=100, macroreps=size, out=f"{folder}/warm", **settings)
-        seconds, _ = timed(lambda: jso.sweep(problem, solver, budget=budget, macroreps=runs, out=f"{folder}/timed", **settings))
+        seconds, _ = timed(
+            lambda: jso.sweep(
+                problem, solver, budget=budget, macroreps=runs, out=f"{folder}/timed", **settings
+            )
+        )
     return {"seconds": seconds, "megabytes": peak_megabytes()}
 
 
@@ -44,7 +48,12 @@ def growth(what, small, large, time_limit):
 
 def cores(what, **size):
     one, two = (in_fresh_process(__file__, **size, cores=count)["seconds"] for count in (1, 2))
-    report(f"two cores against one, {what}", one / two, at_least=1.6, detail=f"{one:.1f} to {two:.1f} s")
+    report(
+        f"two cores against one, {what}",
+        one / two,
+        at_least=1.6,
+        detail=f"{one:.1f} to {two:.1f} s",
+    )
 
 
 def grid_compiles():
@@ -69,7 +78,9 @@ def main():
     cores("4,000 SPSA runs on inventory", **inventory | {"runs": 4000})
     if not chosen.quick:
         flowline = {"job": "flowline", "runs": 16, "budget": 3000}
-        growth("tenfold budget, cgR-SPLINE on flowline", flowline, flowline | {"budget": 30_000}, 11)
+        growth(
+            "tenfold budget, cgR-SPLINE on flowline", flowline, flowline | {"budget": 30_000}, 11
+        )
         cores("cgR-SPLINE on flowline", **flowline | {"runs": 32, "budget": 5000})
         bowls = {"job": "bowl", "runs": 1000, "budget": 1000}
         growth("10 to 100 coordinates", bowls, bowls | {"dimension": 100}, 11)

@@ -27,7 +27,9 @@ def compile_times():
     print("Seconds to compile a solve of a 4-d bowl, and then to run 1,000 replications:")
     for name, kind in sorted(REGISTRY.items()):
         problem = next(problem for problem in problems if not kind().mismatch(problem))
-        problem = problem.replace(oracle=lambda x, key: bowl(x, key))  # a new function compiles anew
+        problem = problem.replace(
+            oracle=lambda x, key: bowl(x, key)
+        )  # a new function compiles anew
         cold, warm = (timed(lambda: jso.solve(problem, kind(), budget=1000))[0] for _ in range(2))  # noqa: B023
         print(f"  {name:<18}{cold - warm:>6.1f}{warm:>9.3f}", flush=True)
 
@@ -51,7 +53,9 @@ def repeated_command():
 def host_step(steps=2000):
     problem = jso.Problem(jso.HostOracle(lambda x, rng: x[0]), jso.Box([0] * 10, 9))
     settings = {"budget": 2 * steps, "post_replications": 2}
-    _, warm = (timed(lambda: jso.solve(problem, jso.solvers.SPSA(), **settings))[0] for _ in range(2))
+    _, warm = (
+        timed(lambda: jso.solve(problem, jso.solvers.SPSA(), **settings))[0] for _ in range(2)
+    )
     report("a host step of SPSA, as a share of 1 ms", 1e3 * warm / steps, at_most=1)
 
 

@@ -1,4 +1,4 @@
-"""Are `solve`'s error bars honest? Interval coverage, and the feasibility probability's calibration.
+"""The coverage of `solve`'s intervals, and the calibration of its feasibility probability.
 
 Each run is a whole `solve` with its default solver, and the truth is `exact` at its answer.
 """

@@ -1,4 +1,4 @@
-"""Nagaraj and Pasupathy's Figure 1, Table 1, and Figures 3 and 4; published and default settings."""
+"""Nagaraj and Pasupathy's Figures 1, 3 and 4 and Table 1, with published and default settings."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -76,7 +76,9 @@ def main():
     budget, runs = (2000, 1) if chosen.quick else (200_000, 95)
     figure_1(chosen.out, 20 if chosen.quick else 2000)
     table_1(chosen.out, list(problems.values())[-1], budget)
-    figures_3_and_4(chosen.out, problems, budget, runs, None if chosen.quick else chosen.out / "study")
+    figures_3_and_4(
+        chosen.out, problems, budget, runs, None if chosen.quick else chosen.out / "study"
+    )
 
 
 if __name__ == "__main__":

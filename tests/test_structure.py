@@ -24,7 +24,9 @@ def imports(path):
 def test_imports_point_one_way():
     for layer, allowed in MAY_IMPORT.items():
         for path in (PACKAGE / layer).rglob("*.py"):
-            used = {f"{name}.".split(".")[1] for name in imports(path) if name.startswith("jaxsimopt")}
+            used = {
+                f"{name}.".split(".")[1] for name in imports(path) if name.startswith("jaxsimopt")
+            }
             assert used <= allowed | {layer, "_version"}, path
 
 

@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxsimopt.core.batching import in_any_run
 from jaxsimopt.core.chunking import OracleSize, chunk_width, measure
 from jaxsimopt.core.sampling import Estimates, Request
-from jaxsimopt.core.streams import GENERATOR
+from jaxsimopt.core.streams import wrap_words
 
 # Plain sums lose digits as they grow, so a row is summed this many replications at a time and
 # the rounds are merged.
@@ -76,7 +76,7 @@ def _evaluate_lanes(
     words, coordinates = jax.random.key_data(keys).T, points.T
 
     def replication(parameters: list[Array], x: Array, words: Array, index: Array) -> Array:
-        key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=GENERATOR), index)
+        key = jax.random.fold_in(wrap_words(words), index)
         return program.evaluate(parameters, x, jax.random.key_data(key))
 
     def evaluate() -> Array:

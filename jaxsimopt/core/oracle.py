@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsimopt.core.checks import is_traced
 from jaxsimopt.core.sampling import Estimates, Request
-from jaxsimopt.core.streams import GENERATOR
+from jaxsimopt.core.streams import wrap_words
 
 _OUTSIDE_JAX = (
     "To run a simulator written in NumPy or plain Python as it is, wrap it: "
@@ -136,7 +136,7 @@ def call_oracle(oracle: Any, x: Array, key_words: Array) -> Any:
     _check_signature(oracle)
     try:
         try:
-            return oracle(x, jax.random.wrap_key_data(key_words, impl=GENERATOR))
+            return oracle(x, wrap_words(key_words))
         except NotImplementedError as error:
             if "threefry" not in str(error):
                 raise

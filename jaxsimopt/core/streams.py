@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.core.checks import whole_number
+from jaxsimopt.core.philox import SHARDABLE_PHILOX
 
-# Several times faster than JAX's default on CPUs, and unlike "rbg" it is faithful under vmap.
-GENERATOR = "philox4x32"
 _STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)
 
 
@@ -23,6 +22,16 @@ class Purpose(enum.IntEnum):
     POST_REPLICATION = 1
     ESTIMATE = 2
     SCORING = 3
+
+
+def wrap_words(words: Array) -> Array:
+    """The key, or keys, with this raw data.
+
+    Philox is several times faster than JAX's default on CPUs, and unlike "rbg" it is faithful
+    under `vmap`.
+    """
+    broken = jax.__version_info__ < (0, 11) and jax.device_count() > 1
+    return jax.random.wrap_key_data(words, impl=SHARDABLE_PHILOX if broken else "philox4x32")
 
 
 def seed_words(seed: int, purpose: Purpose, indices: Iterable[int] = (0,)) -> np.ndarray:
@@ -45,7 +54,7 @@ def as_key(key: Any) -> Array:
         words = words[..., :2] * np.uint32(0x9E3779B1) + words[..., 2:]
     elif words.shape[-1] == 1:
         words = jnp.concatenate([jnp.zeros_like(words), words], axis=-1)
-    return jax.random.wrap_key_data(words, impl=GENERATOR)
+    return wrap_words(words)
 
 
 def successors(key: Array, count: int) -> list[Array]:
@@ -56,7 +65,7 @@ def successors(key: Array, count: int) -> list[Array]:
     """
     words = jax.random.key_data(key)
     strides = np.arange(1, count + 1, dtype=np.uint32)[:, None] * _STRIDE[None]
-    return [jax.random.wrap_key_data(words + stride, impl=GENERATOR) for stride in strides]
+    return [wrap_words(words + stride) for stride in strides]
 
 
 def hash_point(x: Array) -> Array:

@@ -62,7 +62,12 @@ class Case:
         )
         space = self.kind(lower, upper, A=A, b=None if b is None else np.array(b) * self.unit)
         numbers = {"curvature": 1.0, "slope": 0.0, "noise": 0.1, "shift": 0.0, "scale": 1.0}
-        numbers |= {"own_noise": 1.0, "failure": np.nan, "fails_above": fails_above * self.unit, **changes}
+        numbers |= {
+            "own_noise": 1.0,
+            "failure": np.nan,
+            "fails_above": fails_above * self.unit,
+            **changes,
+        }
         numbers |= {"centre": centre, "unit": np.broadcast_to(unit, centre.shape) * self.unit}
         parameters = {name: np.asarray(value, float) for name, value in numbers.items()}
         oracle = Partial(family, parameters | {"space": space})

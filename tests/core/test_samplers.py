@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsimopt as jso
+from jaxsimopt.core.philox import SHARDABLE_PHILOX
 from jaxsimopt.core.samplers import poisson_quantile
 
 quantile = jax.jit(poisson_quantile)
@@ -40,3 +41,12 @@ def test_gamma_has_the_gradient_of_its_mean_and_refuses_a_bad_shape():
     slopes = jax.jvp(gamma, (2.5,), (1.0,))[1]
     assert abs(slopes.mean() - 1) < 4 * slopes.std() / np.sqrt(len(slopes))
     assert np.isnan(gamma(-1.0)).all()
+
+
+def test_the_shardable_generator_is_jaxs_philox():
+    def draws(generator):
+        key = jax.random.fold_in(jax.random.key(5, impl=generator), 9)
+        return jax.vmap(lambda key: jax.random.normal(key, (2, 3)))(jax.random.split(key, 2))
+
+    compiled = jax.jit(draws, static_argnums=0)
+    np.testing.assert_array_equal(compiled(SHARDABLE_PHILOX), compiled("philox4x32"))

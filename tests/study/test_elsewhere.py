@@ -35,11 +35,23 @@ def wait_for_files(folder, count, alive):
     return files
 
 
+SHARDED_RUN = """
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+import jaxsimopt as jso, numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tests.study.models import Walk, problem
+
+keys = jax.random.split(jax.random.key(0), 8)
+answers = jax.jit(jax.vmap(lambda key: jso.run(Walk(), problem(), key, 100).x))
+sharding = NamedSharding(Mesh(np.array(jax.devices()), "runs"), PartitionSpec("runs"))
+np.testing.assert_allclose(answers(jax.device_put(keys, sharding)), answers(keys), atol=1e-5)
+assert jax.device_count() == 4
+"""
+
+
 def test_four_devices_give_the_runs_of_one(tmp_path):
-    prelude = (
-        "import jax; jax.config.update('jax_num_cpu_devices', 4); assert jax.device_count() == 4"
-    )
-    with start({"out": str(tmp_path), "batch_size": 10}, prelude) as process:
+    with start({"out": str(tmp_path), "batch_size": 10}, SHARDED_RUN) as process:
         assert process.wait(300) == 0, process.stderr.read()
     assert_same_runs(jso.load(tmp_path), study())
 

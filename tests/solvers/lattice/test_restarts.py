@@ -15,9 +15,7 @@ EXAMPLE = jso.problems.binding_constraint()
 def test_the_simplex_holds_its_point_and_reads_a_linear_gradient():
     fractions, slope = np.array([0.2, 0.9, 0.5]), np.array([3.0, -1.0, 2.0])
     corners = chain(jnp.array([4, 0, 7]), fractions)
-    np.testing.assert_allclose(
-        np.array([0.1, 0.4, 0.3, 0.2]) @ corners, [4.2, 0.9, 7.5], 1e-6
-    )
+    np.testing.assert_allclose(np.array([0.1, 0.4, 0.3, 0.2]) @ corners, [4.2, 0.9, 7.5], 1e-6)
     np.testing.assert_allclose(chain_gradient(corners, corners @ slope), slope)
 
 

@@ -1,0 +1,57 @@
+"""JAX's Philox 4x32-10 keys (Salmon et al. 2011), bit for bit, without its `mulhi` operation.
+
+JAX 0.10 cannot partition a program that contains `mulhi`, so there its own Philox keys fail on
+more than one device. This file can go when that version does.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.random import define_prng_impl
+
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+
+
+def _encrypt(key: Any, *counter: Any) -> list[Array]:
+    words = jnp.broadcast_arrays(*(jnp.asarray(word, jnp.uint32) for word in counter))
+    with jax.enable_x64(True):
+        for turn in range(10):
+            keys = [key[i] + np.uint32(turn * _KEY_STEPS[i] % 2**32) for i in range(2)]
+            products = [
+                words[2 * i].astype("uint64") * np.uint64(_MULTIPLIERS[i]) for i in range(2)
+            ]
+            low = [product.astype("uint32") for product in products]
+            high = [(product >> np.uint64(32)).astype("uint32") for product in products]
+            words = [high[1] ^ words[1] ^ keys[0], low[1], high[0] ^ words[3] ^ keys[1], low[0]]
+    return words
+
+
+def _positions(shape: tuple[int, ...]) -> Array:
+    return jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+
+
+def _fold_in(key: Array, data: Array) -> Array:
+    return jnp.stack(_encrypt(key, 0, 0, 0, data)[:2], axis=-1)
+
+
+def _random_bits(key: Array, width: int, shape: Any) -> Array:
+    words = _encrypt(key, 0, _positions(shape), 0, 0)
+    if width == 64:
+        return words[0].astype("uint64") << 32 | words[1].astype("uint64")
+    return (words[0] ^ words[1] ^ words[2] ^ words[3]).astype(f"uint{width}")
+
+
+SHARDABLE_PHILOX: Any = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jnp.stack(_encrypt(np.zeros(2, np.uint32), 0, seed, 0, 0)[:2]),
+    split=lambda key, shape: _fold_in(key, _positions(tuple(shape))),
+    random_bits=_random_bits,
+    fold_in=_fold_in,
+    name="shardable_philox4x32",
+    tag="phx",
+)
