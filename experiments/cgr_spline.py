@@ -41,15 +41,19 @@ def table_1(out, problem, budget):
     save_table(table.round(4), out, "table_1")
 
 
-def figures_3_and_4(out, problems, budget, runs, folder):
-    study = jso.sweep(problems, SOLVERS, budget=budget, macroreps=runs, checkpoints=100, out=folder)
-    frame = study.to_frame()
+def figures_3_and_4(out, problems, budgets, runs):
+    frames = []
+    for name, solver in SOLVERS.items():
+        settings = {"budget": budgets[name], "macroreps": runs, "checkpoints": 100}
+        frames.append(jso.sweep(problems, {name: solver}, **settings).to_frame())
+    frame = pd.concat(frames, ignore_index=True)
     optimum = frame["objective"] - frame["gap"]
     frame["relative gap"] = frame["gap"].abs() / optimum
     frame["optimal"] = frame["feasible"] & (frame["gap"] == 0)
     cells = frame.groupby(["problem", "solver", "replications"], sort=False)
     curves = cells[["relative gap", "feasible", "optimal"]].mean().reset_index()
-    shown = curves["replications"].isin([budget // 20, budget])
+    last = curves.groupby(["problem", "solver"])["replications"].transform("max")
+    shown = (curves["replications"] == 10_000) | (curves["replications"] == last)
     save_table(curves[shown].round(3), out, "figures_3_and_4")
 
     figure, grid = plt.subplots(
@@ -58,14 +62,16 @@ def figures_3_and_4(out, problems, budget, runs, folder):
     for row, (problem, rows) in zip(grid, curves.groupby("problem", sort=False), strict=True):
         rows = rows[rows["replications"] > 0]
         for ax, measure in zip(row, ["relative gap", "feasible", "optimal"], strict=True):
-            wide = rows.pivot(index="replications", columns="solver", values=measure)
+            for solver, curve in rows.groupby("solver"):
+                ax.plot(curve["replications"], curve[measure], label=solver)
             limits = (0, None) if measure == "relative gap" else (-0.03, 1.03)
-            wide.plot(ax=ax, logx=True, ylim=limits, title=f"{problem}: {measure}")
+            ax.set(xscale="log", xlabel="replications", ylim=limits, title=f"{problem}: {measure}")
+            ax.legend()
     save_figure(figure, out, "figures_3_and_4")
 
 
 def main():
-    chosen = options(__doc__, __file__)
+    chosen = options(__doc__, __file__, full="run the published flowline to 200,000, not 20,000")
     problems = {
         "bus, 9-d": jso.problems.bus_scheduling(),
         "bus, 19-d": jso.problems.bus_scheduling(horizon=100),
@@ -76,9 +82,10 @@ def main():
     budget, runs = (2000, 1) if chosen.quick else (200_000, 95)
     figure_1(chosen.out, 20 if chosen.quick else 2000)
     table_1(chosen.out, list(problems.values())[-1], budget)
-    figures_3_and_4(
-        chosen.out, problems, budget, runs, None if chosen.quick else chosen.out / "study"
-    )
+    budgets = {name: dict.fromkeys(problems, budget) for name in SOLVERS}
+    if not (chosen.quick or chosen.full):
+        budgets["published"]["flowline"] = 20_000
+    figures_3_and_4(chosen.out, problems, budgets, runs)
 
 
 if __name__ == "__main__":

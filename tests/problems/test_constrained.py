@@ -50,10 +50,8 @@ def test_flowline_counts(float64):
     cost, excess, local = enumerated(problem, [6, 6, 6, 1], [20, 20, 20, 19])
     assert ((excess <= 0).sum(), local.sum()) == (60_647, 123)
     assert cost[excess <= 0].min() == problem.optimum
-    assert ([*np.argwhere(local & (cost == 20)), 6, 6, 6, 1]).tolist() == [
-        [6, 7, 7, 12],
-        [7, 7, 6, 8],
-    ]
+    optima = np.argwhere(local & (cost == 20)) + np.array([6, 6, 6, 1])
+    assert optima.tolist() == [[6, 7, 7, 12], [7, 7, 6, 8]]
 
 
 @pytest.mark.parametrize(
