@@ -1,6 +1,16 @@
 """Simulation optimisation on JAX."""
 
-from jaxsimopt import metrics, plots, problems, random, roots, schedules, solvers, variable_sample
+from jaxsimopt import (
+    convex,
+    metrics,
+    plots,
+    problems,
+    random,
+    roots,
+    schedules,
+    solvers,
+    variable_sample,
+)
 from jaxsimopt._version import __version__
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.core.problem import Problem
@@ -44,6 +54,7 @@ __all__ = [
     "Summary",
     "Trace",
     "__version__",
+    "convex",
     "estimate",
     "find_roots",
     "from_simopt",

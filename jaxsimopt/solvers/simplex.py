@@ -12,12 +12,25 @@ def chain(base: Array, fractions: Array) -> Array:
 
     Equal fractions go in order of index.
     """
-    axes = jnp.arange(len(base))
-    earlier = (fractions[None] > fractions[:, None]) | (
-        (fractions[None] == fractions[:, None]) & (axes[None] < axes[:, None])
-    )
-    rank = jnp.sum(earlier, axis=1)
-    return base[None] + (rank[None] < jnp.arange(len(base) + 1)[:, None]).astype(base.dtype)
+    return corners(base, ranks(fractions), 1)
+
+
+def ranks(*keys: Array, last: Array | None = None) -> Array:
+    """How many coordinates come before each, by falling `keys`; each key breaks the ties before it.
+
+    Ties that remain go by falling `last`, and by default in order of index.
+    """
+    last = -jnp.arange(len(keys[0])) if last is None else last
+    earlier = last[None] > last[:, None]
+    for key in reversed(keys):
+        earlier = (key[None] > key[:, None]) | ((key[None] == key[:, None]) & earlier)
+    return jnp.sum(earlier, axis=1)
+
+
+def corners(base: Array, rank: Array, stride: Array | int) -> Array:
+    """The chain from `base` in which coordinate i moves by its `stride` after corner `rank[i]`."""
+    moved = rank[None] < jnp.arange(len(base) + 1)[:, None]
+    return jnp.where(moved, (base + stride)[None], base[None])
 
 
 def chain_gradient(corners: Array, values: Array) -> Array:

@@ -1,3 +1,6 @@
 """Solvers for discrete convex problems."""
 
-__all__: list[str] = []
+from jaxsimopt.solvers.convex.ssgd import SSGD, AdaptiveSSGD
+from jaxsimopt.solvers.convex.steepest import SteepestDescent
+
+__all__ = ["SSGD", "AdaptiveSSGD", "SteepestDescent"]

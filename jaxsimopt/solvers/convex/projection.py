@@ -1,0 +1,55 @@
+"""The exact projection onto a chain: bounds on each y[i], and on each y[i] - y[i-1].
+
+Dynamic programming along the chain. Let V_i(t) be the least squared distance over the first i
+coordinates when the last of them is t. Its derivative is a rising broken line that gains two
+corners a coordinate, so the whole pass takes O(d^2) operations, with no iteration to a tolerance.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def project_onto_chain(
+    target: Array, lower: Array, upper: Array, least_rise: Array, most_rise: Array, grid: Array
+) -> Array:
+    """The nearest point, taking y[-1] as 0.
+
+    The limits must be multiples of `grid`, a power of two on whose multiples sums are exact. The
+    answer is rounded to them, and so meets every limit exactly.
+    """
+    slots = jnp.arange(2 * len(target))
+
+    def extend(line: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        places, slopes, best = line
+        index, goal, low, high, least, most = step
+        # Minimising over the rise splits the line at its zero and draws the halves apart.
+        new, left = slots // 2 == index, jnp.where(slots // 2 == index, slots % 2 == 0, slopes <= 0)
+        places = jnp.where(new, best, places) + jnp.where(left, least, most)
+        slopes = jnp.where(new, 0, slopes) + places - goal
+        ends = _read(places, slopes, low), _read(places, slopes, high)
+        slopes = jnp.where(places < low, ends[0], jnp.where(places > high, ends[1], slopes))
+        places = jnp.clip(places, low, high)
+        best = jnp.round(_read(slopes, places, jnp.zeros(())) / grid) * grid
+        best = jnp.clip(best, jnp.min(places), jnp.max(places))
+        return (places, slopes, best), best
+
+    def trace_back(following: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        best, least, most = step
+        return jnp.clip(best, following - most, following - least), following
+
+    zeros = jnp.zeros(len(slots), target.dtype)
+    steps = jnp.arange(len(target)), target, lower, upper, least_rise, most_rise
+    start: tuple[Array, ...] = (zeros, zeros, zeros[0])
+    bests = jax.lax.scan(extend, start, steps)[1]
+    backwards = jnp.roll(bests, 1), least_rise, most_rise
+    return jax.lax.scan(trace_back, bests[-1], backwards, reverse=True)[1]
+
+
+def _read(inputs: Array, outputs: Array, at: Array) -> Array:
+    """Interpolate a rising broken line whose corners are in no order; it is level past its ends."""
+    before, corners = (inputs <= at)[None], jnp.stack([inputs, outputs])
+    left = jnp.max(jnp.where(before, corners, -jnp.inf), axis=1)
+    right = jnp.min(jnp.where(before, jnp.inf, corners), axis=1)
+    between = left[1] + (right[1] - left[1]) * ((at - left[0]) / (right[0] - left[0]))
+    return jnp.where(jnp.isinf(left[0]), right[1], jnp.where(jnp.isinf(right[0]), left[1], between))
