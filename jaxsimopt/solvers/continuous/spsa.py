@@ -65,11 +65,7 @@ class SPSA(Solver):
         in_range("step_decay", self.step_decay, least=0, most=1)
         in_range("perturbation", self.perturbation, above=0)
         in_range("perturbation_decay", self.perturbation_decay, least=0, below=0.5)
-        check_optimizer(self.optimizer)
-        if self.optimizer is not None and self.step_size is not None:
-            raise ValueError(
-                "Give step_size or optimizer, not both: an optimiser has its own rate."
-            )
+        check_optimizer(self.optimizer, self.step_size)
 
     @classmethod
     def as_published(cls, **settings: Any) -> Self:

@@ -1,0 +1,290 @@
+"""Projected stochastic gradient descent, on pathwise gradients or finite differences."""
+
+from typing import Any, Literal, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.batching import when
+from jaxsimopt.core.checks import in_range, one_of
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.pytree import select, static
+from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.solver import Solver, State, register
+from jaxsimopt.core.spaces import Box
+from jaxsimopt.solvers.continuous.calibration import StepSizes, Widths
+from jaxsimopt.solvers.continuous.continuity import has_unbiased_gradients
+from jaxsimopt.solvers.continuous.optimizers import check_optimizer, first_memory
+from jaxsimopt.solvers.continuous.restoration import ConstraintModel
+from jaxsimopt.solvers.continuous.scaling import axis_lengths, project_scaled
+from jaxsimopt.solvers.continuous.stencil import derivatives, stencil, too_large
+from jaxsimopt.stats.schedules import Schedule, as_schedule
+
+_SETTLING_SHARE = 0.25  # of the budget, spent on the constraints alone
+_MOMENTUM = 0.85  # in many dimensions; one dimension has no valleys to coast along
+_AVERAGING_POWER = 3  # iterate k has a weight like k to this power
+
+
+class GradientDescentState(State):
+    iterate: Array  # `x` is the average of the iterates
+    refuge: Array  # the last iterate that showed a way forward
+    step_sizes: StepSizes
+    widths: Widths
+    objective_size: Array  # a recent largest rise of the objective along an axis
+    constraints: ConstraintModel
+    settled: Array  # replications spent on the constraints alone
+    memory: Any  # the optimiser's
+
+
+@register
+class GradientDescent(Solver):
+    """Projected stochastic approximation with averaged iterates (Polyak and Juditsky 1992).
+
+    Each iteration estimates the gradient on new random numbers and steps against it. With
+    stochastic constraints, the step follows the Lagrangian and is projected onto a running linear
+    model of them; the last quarter of the budget then goes to placing the answer `margin` standard
+    errors inside each one.
+
+    Args:
+        gradients: "pathwise" differentiates the oracle, at one replication a gradient; it is
+            biased if a replication can jump with x. "finite_differences" takes 2 d + 1, on common
+            random numbers. "auto" is "pathwise" where `solve` or `sweep` can see from the oracle's
+            program that it has no jumps, and otherwise "finite_differences".
+        optimizer: An optax optimiser, as the update rule.
+        step_size: Move by `step_size` / (k + 1) times the gradient at iteration k. With neither
+            this nor `optimizer`, each axis finds its own step size.
+        perturbation: Take differences `perturbation` / (k + 1) ^ (1/6) to each side. By default
+            each axis finds its own width.
+        sample_sizes: Replications at each point of an iteration; by default, set by the budget.
+        averaging: Recommend a mean of the iterates that favours the later ones, not the last.
+        margin: In standard errors of the final estimate of a constraint.
+
+    >>> def cost(x, key):
+    ...     return 5 * x[0] - 9 * jnp.minimum(x[0], jax.random.exponential(key))
+    >>> problem = jso.Problem(cost, jso.Box([0], [5]))
+    >>> round(float(jso.solve(problem, jso.solvers.GradientDescent(), budget=20_000).x[0]), 1)
+    0.6
+    """
+
+    gradients: Literal["auto", "pathwise", "finite_differences"] = static(default="auto")
+    optimizer: Any = static(default=None)
+    step_size: float | None = None
+    perturbation: float | None = None
+    sample_sizes: Schedule | None = None
+    averaging: bool = static(default=True)
+    margin: float = 2.5
+
+    spaces = (Box,)
+    handles_constraints = True
+
+    def __post_init__(self) -> None:
+        one_of("gradients", self.gradients, ("auto", "pathwise", "finite_differences"))
+        check_optimizer(self.optimizer, self.step_size)
+        in_range("step_size", self.step_size, above=0)
+        in_range("perturbation", self.perturbation, above=0)
+        in_range("margin", self.margin)
+        if self.sample_sizes is not None:
+            self._set(sample_sizes=as_schedule(self.sample_sizes))
+
+    @classmethod
+    def as_published(cls, **settings: Any) -> Self:
+        """The classical gains, 1 / (k + 1) and (k + 1)^(-1/6), with no batches or averaging."""
+        published: dict[str, Any] = {
+            "step_size": None if "optimizer" in settings else 1.0,
+            "perturbation": 1.0,
+            "sample_sizes": 1,
+            "averaging": False,
+        }
+        return cls(**published | settings)
+
+    @property
+    def needs_gradients(self) -> bool:
+        return self.gradients == "pathwise"
+
+    def adapted_to(self, problem: Problem) -> Self:
+        if self.gradients != "auto" or not isinstance(problem.space, Box):
+            return self
+        smooth = has_unbiased_gradients(problem)
+        return self.replace(gradients="pathwise" if smooth else "finite_differences")
+
+    def mismatch(self, problem: Problem) -> str | None:
+        return super().mismatch(problem) or (None if self.needs_gradients else too_large(problem))
+
+    def details(self, state: GradientDescentState) -> dict[str, Any]:
+        return {
+            "gradients": "pathwise" if self.needs_gradients else "finite_differences",
+            "multipliers": state.constraints.multipliers,
+        }
+
+    def start(self, state: State, key: Array) -> GradientDescentState:
+        x, count = state.x, state.constraint_count
+        return GradientDescentState.extend(
+            state,
+            iterate=x,
+            refuge=x,
+            step_sizes=StepSizes.unset(x),
+            widths=Widths.first(axis_lengths(state.space, x), 1 + count),
+            objective_size=jnp.zeros(()),
+            constraints=ConstraintModel.unset(count, len(x)),
+            settled=jnp.zeros(()),
+            memory=first_memory(self.optimizer, x),
+        )
+
+    def _widths(self, state: GradientDescentState) -> Array:
+        if self.perturbation is None:
+            return state.widths.widths
+        return self.perturbation / (state.iteration + 1.0) ** (1 / 6) * jnp.ones_like(state.x)
+
+    def propose(self, state: GradientDescentState, key: Array) -> Request:
+        points = state.iterate[None]
+        if not self.needs_gradients:
+            points = stencil(state.space, state.iterate, self._widths(state))
+        rows = len(points)
+        if self.sample_sizes is not None:
+            count = self.sample_sizes(state.iteration)
+        elif state.constraint_count:
+            count = jnp.maximum(state.budget // (150 * rows), 4)
+        else:
+            count = 1 + state.budget // (1000 * rows)
+        if state.constraint_count:
+            count = jnp.maximum(count, 2)  # the margin needs a variance
+        alone = jnp.minimum(count * rows, state.remaining) * (jnp.arange(rows) == 0)
+        counts = jnp.where(_is_settling(state), alone, jnp.clip(state.remaining // rows, 1, count))
+        return Request(points, key, counts, gradients=self.needs_gradients)
+
+    def update(
+        self, state: GradientDescentState, estimates: Estimates, key: Array
+    ) -> GradientDescentState:
+        jacobian, limits, widths = self._slopes(state, estimates)
+        settling = _is_settling(state, jnp.sum(estimates.count))
+        # A constraint that every replication breaks by the same amount, here and all around, has
+        # no slope to follow back.
+        flat = jnp.all(jacobian[1:] == 0, axis=1) & (estimates.variance[0, 1:] == 0)
+        lost = ~estimates.usable[0] | (jnp.any(flat & (estimates.constraints[0] > 0)) & ~settling)
+
+        moved = self._step(state.replace(widths=widths), estimates, jacobian, limits, settling)
+        back = state.space.project(state.iterate / 2 + state.refuge / 2, state.refuge)
+        adrift = lost & (state.iteration == 0)
+        back = when(adrift, lambda x: state.space.sample(key, x), back)
+        retreat = state.replace(iterate=back, feasible=state.feasible & ~adrift)
+        return select(lost, retreat, moved)
+
+    def _slopes(
+        self, state: GradientDescentState, estimates: Estimates
+    ) -> tuple[Array, tuple[Array, Array], Widths]:
+        """Every output's gradient, the limits on a step from here, and the next widths."""
+        space, x = state.space, state.iterate
+        lengths = axis_lengths(space, x)
+        longest = _longest_step(state)
+        if estimates.gradient is not None:
+            gradient = estimates.gradient[0]
+            return jnp.where(jnp.isfinite(gradient), gradient, 0), (-longest, longest), state.widths
+        points, widths = state.request.points, self._widths(state)
+        slope, curvature = derivatives(space, points, widths, estimates.mean, estimates.usable)
+        # No step goes towards a point that has just failed.
+        failed = ((estimates.count > 0) & ~estimates.usable)[:, None] * (points - x[None])
+        limits = -longest * jnp.all(failed >= 0, axis=0), longest * jnp.all(failed <= 0, axis=0)
+        following = state.widths.adapted(curvature, x, lengths, state.iteration)
+        return slope / widths[None], limits, following
+
+    def _step(
+        self,
+        state: GradientDescentState,
+        estimates: Estimates,
+        jacobian: Array,
+        limits: tuple[Array, Array],
+        settling: Array,
+    ) -> GradientDescentState:
+        space, x, k = state.space, state.iterate, state.iteration
+        lengths = axis_lengths(space, x)
+        slope = jacobian[0] + state.constraints.multipliers @ jacobian[1:]
+        longest = _longest_step(state)
+        step_sizes = select(settling, state.step_sizes, state.step_sizes.limited(slope, longest))
+        fade = jnp.minimum(1, 1.5 * (state.remaining + 1.0) / state.budget)
+        sizes = jnp.where(step_sizes.sizes > 0, fade * step_sizes.sizes, lengths**2)
+
+        memory, metric, coasting = state.memory, jnp.ones_like(x), jnp.zeros_like(x)
+        if self.optimizer is not None:
+            step, memory = self.optimizer.update(slope, memory, x)
+        elif self.step_size is not None:
+            step = -self.step_size / (k + 1) * slope
+        else:
+            if not state.constraint_count:
+                coasting = _MOMENTUM * (1 - 1 / len(x)) * jnp.sqrt(fade) * (x - state.refuge)
+            step = jnp.clip(coasting - sizes * slope, 2 * limits[0], 2 * limits[1])
+            metric = jnp.sqrt(sizes)
+        if state.constraint_count:
+            step, state = self._constrain(state, estimates, jacobian, step, sizes, limits, settling)
+        iterate = project_scaled(space, x + step, metric, x)
+
+        if self.optimizer is None and self.step_size is None:
+            # Corrections for stochastic constraints would pass for overshoot, so are left out.
+            followed = slope if state.constraint_count else (x + coasting - iterate) / sizes
+            followed = jnp.where(iterate == x, 0, followed)
+            step_sizes = select(settling, step_sizes, step_sizes.adapted(followed, k))
+        average = iterate
+        if self.averaging:
+            mean = state.x + (_AVERAGING_POWER + 1) / (k + _AVERAGING_POWER + 1) * (x - state.x)
+            average = jnp.where(settling, iterate, project_scaled(space, mean, lengths, x))
+        # The constraints are settled from the average, whose noise is least.
+        iterate = jnp.where(_is_settling(state), average, iterate)
+        return state.replace(
+            x=average,
+            iterate=iterate,
+            refuge=x,
+            iteration=k + 1,
+            step_sizes=step_sizes,
+            constraints=state.constraints.moved(iterate - x),
+            memory=memory,
+        )
+
+    def _constrain(
+        self,
+        state: GradientDescentState,
+        estimates: Estimates,
+        jacobian: Array,
+        step: Array,
+        sizes: Array,
+        limits: tuple[Array, Array],
+        settling: Array,
+    ) -> tuple[Array, GradientDescentState]:
+        """Update the model of the constraints, and correct `step` by it."""
+        space, x, k = state.space, state.iterate, state.iteration
+        lengths, count = axis_lengths(space, x), estimates.count[0]
+        settled = state.settled + settling * count
+        recent = jnp.maximum(1 / (1 + k / 8), 0.03)
+        on_level = jnp.where(settling, count / settled, recent)
+        model = state.constraints.observed(
+            estimates.constraints[0],
+            estimates.variance[0, 1:],
+            jacobian[1:],
+            (on_level, recent * ~settling),
+        )
+        # The second term covers rounding, for a constraint with no noise.
+        margins = self.margin * model.deviations / jnp.sqrt(_SETTLING_SHARE * state.budget)
+        margins += 1e-5 * jnp.abs(model.jacobian) @ (jnp.abs(x) + lengths)
+        low = jnp.maximum(limits[0], space.lower - x)
+        high = jnp.minimum(limits[1], space.upper - x)
+        step = jnp.where(settling, 0, step)
+        step, model = model.corrected(step, sizes, (low, high), margins, 0.2 * ~settling)
+        objective_size = jnp.maximum(
+            0.9 * state.objective_size, jnp.max(jnp.abs(jacobian[0]) * lengths)
+        )
+        objective_size = jnp.where(settling, state.objective_size, objective_size)
+        return step, state.replace(
+            constraints=model.capped(objective_size, lengths),
+            objective_size=objective_size,
+            settled=settled,
+            feasible=jnp.all(model.levels <= 0),
+        )
+
+
+def _longest_step(state: GradientDescentState) -> Array:
+    """With constraints, a step must not outrun the linear model of them."""
+    return (0.04 if state.constraint_count else 0.15) * axis_lengths(state.space, state.iterate)
+
+
+def _is_settling(state: State, just_spent: Array | int = 0) -> Array:
+    """Whether only the constraints are being sampled; or were, before `just_spent` was."""
+    late = state.remaining + just_spent <= _SETTLING_SHARE * state.budget
+    return late & (state.iteration > 0) & (state.constraint_count > 0)
