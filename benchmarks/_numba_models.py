@@ -44,6 +44,37 @@ def inventory(rng, replications, x, mean=20.0, penalty=1.0, setup=10.0, warmup=5
 
 
 @compiled
+def staffing(rng, replications, x, servers=10, rate=4.0, variance=0.1, staff_cost=50.0):
+    expected, length = 24 * rate * servers / 4, 24 / len(x)
+    log_variance = np.log1p(variance * rate**2)
+    log_mean, log_deviation = -log_variance / 2 - np.log(rate), np.sqrt(log_variance)
+    total, departures = 0.0, np.empty(servers)  # the latest departures, latest first
+    for _ in range(replications):
+        departures[:] = 0
+        load, start = rng.standard_exponential(), 0.0
+        while load < expected:
+            share = load / expected
+            arrival = 24 * np.sqrt(share / 2) if share < 0.5 else 24 - 24 * np.sqrt((1 - share) / 2)
+            start = max(start, arrival)
+            for shift in range(min(int(start / length), len(x) - 1), len(x)):
+                opening = max(start, shift * length, departures[x[shift] - 1])
+                if opening < (shift + 1) * length or shift == len(x) - 1:
+                    start = opening
+                    break
+            total += start - arrival
+            leaves, place = (
+                start + np.exp(log_mean + log_deviation * rng.standard_normal()),
+                servers - 1,
+            )
+            while place > 0 and departures[place - 1] < leaves:
+                departures[place] = departures[place - 1]
+                place -= 1
+            departures[place] = leaves
+            load += rng.standard_exponential()
+    return total / replications + staff_cost * x.mean()
+
+
+@compiled
 def spsa_on_a_bowl(rng, runs, budget, dimension, step_size, stability, perturbation):
     """The final points of projected SPSA on sum((x - 1)^2) + N(0, 1) over [-5, 5]^d, from -3."""
     finals, signs = np.full((runs, dimension), -3.0), np.empty(dimension)

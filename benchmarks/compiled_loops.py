@@ -8,7 +8,7 @@ from _timing import options, pin_to_cores, report, warm_seconds
 
 import jaxsimopt as jso
 
-SPSA_GAINS = {"step_size": 0.05, "stability": 10.0, "perturbation": 0.5}
+SPSA_GAINS = {"step_size": 0.15, "stability": 10.0, "perturbation": 0.5}
 
 
 def race_oracle(problem, loop, x, replications, target, read=lambda e: e.objective.mean):
@@ -66,6 +66,7 @@ def main():
         read=lambda evaluation: 5.776 - evaluation.constraints.mean[0],
     )
     race_oracle(jso.problems.inventory(), numba_models.inventory, [10.0, 40.0], 50_000 * scale, 1.5)
+    race_oracle(jso.problems.staffing(), numba_models.staffing, [2, 5, 5, 2], 20_000 * scale, 1)
     race_spsa(500 * scale)
 
 

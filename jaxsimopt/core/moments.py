@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxsimopt.core.batching import in_any_run
+from jaxsimopt.core.batching import in_any_run, when
 from jaxsimopt.core.chunking import OracleSize, chunk_width, measure
+from jaxsimopt.core.pytree import take
 from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.streams import wrap_words
 
@@ -60,7 +61,7 @@ def sample_moments(
     outputs = traced.out_avals[0].shape[0]
     program = _Program(evaluate, measure(jaxpr), outputs, checked or outputs, width)
     if request.single and program.size.cheap:
-        return _evaluate_once(program, parameters, request)
+        request = when(jnp.any(request.counts == 0), _fill_unused_rows, request)
     return _pooled(program, (False,) * len(parameters))(parameters, request)
 
 
@@ -89,18 +90,44 @@ def _evaluate_lanes(
     return jax.lax.cond(always, evaluate, lambda: jnp.full((len(points), program.outputs), jnp.nan))
 
 
-def _evaluate_once(program: _Program, parameters: list[Array], request: Request) -> Estimates:
+def _fill_unused_rows(request: Request) -> Request:
+    """Unused rows repeat a used one, since their own points may lie outside the space."""
     used = request.counts > 0
-    # Unused rows repeat a used one, since their own points may lie outside the space.
-    first = jnp.argmax(used)
-    points = jnp.where(used[:, None], request.points, request.points[first][None])
-    keys = jnp.where(used, request.keys, request.keys[first])
-    indices = jnp.where(used, request.offsets, request.offsets[first])
-    values = _evaluate_lanes(program, [False] * len(parameters), parameters, points, keys, indices)
-    finite = jnp.isfinite(values[:, : program.checked]).all(axis=1)
+    source = jnp.where(used, jnp.arange(request.rows), jnp.argmax(used))
+    return take(request, source).replace(counts=request.counts)
+
+
+def _every_row_once(
+    program: _Program,
+    per_run: tuple[bool, ...],
+    parameters: list[Array],
+    request: Request,
+    width: int,
+) -> Estimates:
+    """For a cheap oracle, evaluating the unused rows costs less than skipping them."""
+    rows = request.rows
+    width = min(width, rows)
+
+    def add_chunk(chunk: Array, values: Array) -> Array:
+        first = jnp.minimum(chunk * width, rows - width)  # the last chunk overlaps the one before
+        part = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, width), request)
+        own = _parameters_for(first + jnp.arange(width), rows, per_run, parameters)
+        new = _evaluate_lanes(program, per_run, own, part.points, part.keys, part.offsets)
+        return jax.lax.dynamic_update_slice_in_dim(values, new, first, 0)
+
+    values = jax.lax.fori_loop(0, -(-rows // width), add_chunk, jnp.zeros((rows, program.outputs)))
+    used, finite = request.counts > 0, jnp.isfinite(values[:, : program.checked]).all(axis=1)
     mean = jnp.where((used & finite)[:, None], values, jnp.nan)
-    failures = (used & ~finite).astype(jnp.int32)
-    return Estimates(request.counts, mean, jnp.zeros_like(mean), failures)
+    return Estimates(request.counts, mean, jnp.zeros_like(mean), (used & ~finite).astype(jnp.int32))
+
+
+def _parameters_for(
+    lane_rows: Array, rows: int, per_run: tuple[bool, ...], parameters: list[Array]
+) -> list[Array]:
+    return [
+        value[lane_rows // (rows // len(value))] if flag else value
+        for value, flag in zip(parameters, per_run, strict=True)
+    ]
 
 
 def _pooled(program: _Program, per_run: tuple[bool, ...]) -> Callable[..., Estimates]:
@@ -136,6 +163,8 @@ def _stream(
     program: _Program, per_run: tuple[bool, ...], parameters: list[Array], request: Request
 ) -> Estimates:
     width = program.width or chunk_width(program.size, request.rows, request.single)
+    if request.single and program.size.cheap:
+        return _every_row_once(program, per_run, parameters, request, width)
     if request.single:
         return _round(program, per_run, parameters, request, width)
     # A round's total must fit in int32.
@@ -176,10 +205,7 @@ def _round(
         lane = chunk * width + jnp.arange(width, dtype=jnp.int32)
         position = jnp.minimum(lane, ends[-1] - 1)
         row = jnp.searchsorted(ends, position, "right", method=_search_method(rows))
-        own = [
-            value[row // (rows // len(value))] if flag else value
-            for value, flag in zip(parameters, per_run, strict=True)
-        ]
+        own = _parameters_for(row, rows, per_run, parameters)
         values = _evaluate_lanes(
             program,
             per_run,
