@@ -38,7 +38,8 @@ def sweep_command(
             f"\nStopped. Finished batches are in {arguments['out']}; run again to resume.", err=True
         )
         os._exit(_INTERRUPTED_EXIT)  # a normal exit would wait for any compile under way
-    click.echo(f"{study}\n\n{_summary(study)}\n\nResults: {arguments['out']}")
+    heading = repr(study).partition("\n")[0]  # warnings have said the rest
+    click.echo(f"{heading}\n\n{_summary(study)}\n\nResults: {arguments['out']}")
     if report:
         _write_report(study, arguments["out"])
     if len(study.failed):

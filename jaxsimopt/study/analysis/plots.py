@@ -1,5 +1,6 @@
 """A plot of each metric. Bands and bars are 95% intervals."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -74,7 +75,7 @@ def _bars(table: Any, by: str, ax: "Axes | None", xlabel: str, order: list[str])
             note = "no upper limit" if np.isfinite(row.estimate) else "not reached"
             note = "no value" if np.isnan(row.estimate) else note
             ax.text(0.99, place, note, transform=ax.get_yaxis_transform(), ha="right", color=colour)
-    ax.set_yticks(range(len(table)), [plain(name) for name in table[by]])
+    ax.set_yticks(range(len(table)), [plain(textwrap.fill(name, 20)) for name in table[by]])
     ax.set(xlabel=xlabel, ylim=(len(table) - 0.5, -0.5))
     if by == "solver" and len(table):
         ax.set_title(plain(table["problem"].iloc[0]))

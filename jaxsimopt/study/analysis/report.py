@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import warnings
 from collections.abc import Callable
 from html import escape
@@ -23,11 +24,12 @@ _PAGE = """<!DOCTYPE html>
 <title>jaxsimopt study</title>
 <style>
 body {{ font: 15px/1.5 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto; padding: 0 1rem;
-       color: #1d232a; background: white; overflow-wrap: anywhere; }}
+       color: #1d232a; background: white; overflow-wrap: break-word; }}
 h2 {{ margin-top: 2.5rem; border-bottom: 1px solid #d5dae0; }}
-table {{ border: 0; border-collapse: collapse; font-variant-numeric: tabular-nums; }}
+table {{ display: block; overflow-x: auto; margin: 1rem 0; border: 0;
+         border-collapse: collapse; font-variant-numeric: tabular-nums; }}
 th, td {{ border: 0; border-bottom: 1px solid #e6e9ed; padding: .25rem .8rem; text-align: left; }}
-img {{ width: 25.5rem; max-width: 100%; vertical-align: top; }}
+img {{ width: 25.5rem; max-width: 100%; vertical-align: top; margin-bottom: 1rem; }}
 </style></head><body>
 {body}
 </body></html>
@@ -56,7 +58,8 @@ def render(study: Study) -> str:
     for title, cells in (("Pairs that do not fit", study.skipped), ("Failures", study.failed)):
         if len(cells):
             parts += [_element("h2", title), cells.to_html(index=False, border=0)]
-    parts += [_element("h2", "Across problems"), *_profiles(study, shown)]
+    note = "Each solver's profile is over the problems that it ran."
+    parts += [_element("h2", "Across problems"), _element("p", note), *_profiles(study, shown)]
     if len(ranked) > len(shown) or len(problems) > _MOST_PROBLEMS:
         limits = f"the {_MOST_SOLVERS} solvers of least mean area and the first {_MOST_PROBLEMS}"
         parts.append(_element("p", f"Plots show at most {limits} problems."))
@@ -95,19 +98,18 @@ def _profiles(study: Study, solvers: list[str]) -> list[str]:
             "Median solvability profiles", plots.solvability, study, quantile=0.5, solvers=solvers
         ),
     ]
-    for other in solvers[1:]:
+    for pair in itertools.combinations(solvers, 2):
         try:
-            table = metrics.compare(study, solvers[0], other)
+            table = metrics.compare(study, *pair)
         except ValueError:  # they have no problem in common
             continue
-        images += [
-            _image(
-                "Difference of profiles", plots.solvability_difference, study, solvers[0], other
-            ),
-            _element("p", f"Final objective of {solvers[0]} minus that of {other}, run by run:"),
+        return [
+            *images,
+            _image("Difference of profiles", plots.solvability_difference, study, *pair),
+            _element("p", "Final objective of {} minus that of {}, run by run:".format(*pair)),
             table.to_html(index=False, border=0, float_format="{:.4g}".format),
+            _image("Paired differences", plots.compare, study, *pair),
         ]
-        break
     return images
 
 
