@@ -31,8 +31,12 @@ def figure_1(out, runs):
 
 
 def table_1(out, problem, budget):
-    """One run's log, with the true values that a user would not see."""
-    log = jso.solve(problem, SOLVERS["published"], budget=budget).details["restarts"]
+    """One run's log, with the true values that a user would not see.
+
+    The paper's later restarts spend their whole budgets, so premature stopping is off here.
+    """
+    solver = CgRSPLINE.as_published(patience=None)
+    log = jso.solve(problem, solver, budget=budget).details["restarts"]
     truth = [problem.exact(x) for x in log["x"]]
     table = pd.DataFrame({name: column.tolist() for name, column in log.items()})
     table["constraints"] = log["constraints"][:, 0]

@@ -22,7 +22,7 @@ from jaxsimopt.stats.summary import Summary, feasibility, pool_rows
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 
-_BATCHES = 64  # their means give the correlation between constraints
+_BATCHES = 256  # enough rows for the widest chunks; their means also show any correlation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

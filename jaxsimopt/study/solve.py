@@ -86,7 +86,8 @@ def solve(
     Args:
         solver: By default, one that fits the problem and the budget.
         post_replications: For the final estimate, apart from the budget. The default is 1,000, or
-            for a `HostOracle` a tenth of the budget, between 30 and 1,000.
+            for a `HostOracle` a tenth of the budget, between 30 and 1,000. With 0, the
+            estimates are NaN.
         progress: Whether to show a progress bar; by default, only on a terminal.
 
     Raises:
@@ -120,7 +121,7 @@ def solve_repeatedly(
     if post_replications is None:
         few = min(max(budget // 10, 30), POST_REPLICATIONS)
         post_replications = few if problem.external else POST_REPLICATIONS
-    post_replications = whole_number("post_replications", post_replications, least=2)
+    post_replications = whole_number("post_replications", post_replications, least=0)
     solver = choose_solver(problem, budget) if solver is None else solver
     check_solver(solver)
     solver = solver.adapted_to(problem)

@@ -117,6 +117,7 @@ class CgRSPLINE(Multistart):
             return jnp.zeros_like(estimates.constraints)
         return relaxation.tolerance(estimates)
 
+    @jax.jit
     def _pass_probability(self, estimates: Estimates) -> Array:
         """The paper's psi. It is the chance of passing the relaxed test, not of being feasible."""
         room = self._relaxed_test(estimates) - estimates.constraints
@@ -163,8 +164,8 @@ class CgRSPLINE(Multistart):
         its alpha_r. Neither is the chance of being feasible: see `Result.feasibility`.
         """
         columns = super().details(state)["restarts"]
-        logged = take(jax.tree.map(np.asarray, state.log.estimates), slice(len(columns["restart"])))
-        columns["pass_probability"] = np.asarray(self._pass_probability(logged))
+        chances = np.asarray(self._pass_probability(state.log.estimates))
+        columns["pass_probability"] = chances[: len(columns["restart"])]
         if self.reporting_confidence is not None:
             columns["confidence"] = self._confidence(columns["restart"])
         return {"restarts": columns}
