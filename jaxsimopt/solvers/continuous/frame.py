@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.solvers.continuous.factorising import run_by_run
 from jaxsimopt.solvers.continuous.scaling import axis_lengths, project_scaled
 
 _WIDEST = 0.5  # of an axis's length, so that a flat direction is sampled from bound to bound
@@ -58,14 +59,14 @@ class Frame(NamedTuple):
         pinned = jnp.where(outward > 0, x <= space.lower, x >= space.upper)
         wall = jnp.where(pinned, jnp.abs(outward) / (2 * self.reach), 0)
         curvature += self.forward.T @ (wall[:, None] * self.forward)
-        rises, directions = jnp.linalg.eigh(curvature)
+        rises, directions = run_by_run(jnp.linalg.eigh)(curvature)
         rises = jnp.abs(rises) + 1e-30
         target = jnp.maximum(target, _LEAST_TARGET * jnp.mean(rises))
         changes = jnp.clip((target / rises) ** _DAMPING, _LEAST_CHANGE, _MOST_CHANGE)
 
         lengths = axis_lengths(space, x)
         scaled = self.forward @ (directions * changes[None]) / lengths[:, None]
-        axes, units, _ = jnp.linalg.svd(scaled)
+        axes, units, _ = run_by_run(jnp.linalg.svd)(scaled)
         units *= jnp.clip(limit / jnp.exp(jnp.mean(jnp.log(units))), _LEAST_CHANGE, 1)
         eps = jnp.finfo(units.dtype).eps
         resolution = _ROUNDING_STEPS * eps * (jnp.abs(axes.T) @ (jnp.abs(x) / lengths) + eps)

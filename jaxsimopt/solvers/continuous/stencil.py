@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.solvers.continuous.factorising import run_by_run
 from jaxsimopt.solvers.continuous.scaling import project_scaled
 
 MAX_DIMENSION = 1000  # a stencil holds 2 d^2 numbers
@@ -67,7 +68,7 @@ def derivatives(
         # Points projected onto a face have left their axes. The ridge picks the flattest fit.
         terms = jnp.hstack([moves, moves**2 / 2])
         ridge = jnp.diag(jnp.repeat(jnp.array([1e-5, 1e-4]), dimension))
-        solution = jnp.linalg.solve(terms.T @ terms + ridge, terms.T @ rises).T
+        solution = run_by_run(jnp.linalg.solve)(terms.T @ terms + ridge, terms.T @ rises).T
         return Derivatives(solution[:, :dimension], solution[:, dimension:])
     first, second = (jnp.diagonal(half)[None] for half in (moves[:dimension], moves[dimension:]))
     first_slope = rises[:dimension].T / jnp.where(first == 0, 1, first)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.batching import in_any_run
 from jaxsimopt.core.checks import in_range, whole_number
 from jaxsimopt.core.pytree import Node, static
+from jaxsimopt.solvers.continuous.factorising import run_by_run
 
 Predictor = Callable[[Array], Array]
 
@@ -164,6 +164,7 @@ def _affordable(terms: int, dimension: int, rows: Array) -> Array:
     return rows >= _ROWS_A_TERM * needed
 
 
+@run_by_run
 def _smooth(
     kernels: Array, trend: Array, values: Array, weights: Array, groups: Array | None
 ) -> tuple[Array, Array, Array]:
@@ -221,6 +222,7 @@ def _merge_duplicates(equal: Array, values: Array, weights: Array) -> tuple[Arra
     return shares @ values / jnp.where(total > 0, total, 1), jnp.where(first, total, 0)
 
 
+@run_by_run
 def _solve(
     kernels: Array, trend: Array, values: Array, weights: Array, smoothing: float
 ) -> tuple[Array, Array]:
@@ -243,5 +245,5 @@ def _solve(
         return leading(rows)
     # An archive that fills from the top pays only for the part in use.
     sizes = [rows * part // 6 for part in range(1, 7)]
-    needed = sum(in_any_run(jnp.any(weights[size:] > 0)).astype(int) for size in sizes[:-1])
+    needed = sum(jnp.any(weights[size:] > 0).astype(int) for size in sizes[:-1])
     return jax.lax.switch(needed, [functools.partial(leading, size) for size in sizes])

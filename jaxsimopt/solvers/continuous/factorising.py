@@ -1,0 +1,16 @@
+"""Matrix factorisations that are safe when runs share a `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.custom_batching import sequential_vmap
+
+
+def run_by_run(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, loop over the runs rather than pass `function` a batch.
+
+    On a CPU, jaxlib spreads a batch of factorisations over its thread pool and waits for them
+    there. Once every thread of the pool is waiting so, as two sweeps on two cores soon are, the
+    process hangs. A single matrix is factorised in place.
+    """
+    return sequential_vmap(lambda *arrays: function(*arrays))  # defaults must not be traced
