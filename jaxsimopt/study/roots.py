@@ -196,7 +196,7 @@ def _search(oracle: Any, space: Any, budget: int, seed: int, settings: dict[str,
         found = jax.device_get(search(oracle, space, key, budget - spent, **settings))
         found = found.replace(replications=found.replications + spent)
     restarts = len(found.roots)
-    if found.failures >= restarts * int(found.sample_size) and not found.found.any():
+    if found.failures == restarts * int(found.sample_size) and not found.found.any():
         raise ValueError(
             "The oracle or its Jacobian is NaN or infinite wherever the search went. Check the "
             "oracle, or narrow the box."

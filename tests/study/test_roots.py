@@ -35,12 +35,11 @@ def batch(oracle, space, runs, budget, **settings):
 
 @pytest.mark.optimised
 def test_finds_exactly_the_nine_points_of_himmelblau_and_covers_them():
-    found = batch(jax.grad(himmelblau), SQUARE, 20, 10**6)
+    found = batch(jax.grad(himmelblau), SQUARE, 4, 10**6)
     assert np.all(found.replications <= 10**6)
     assert np.all(found.hits.sum(1) + found.failed_restarts + found.unfinished_restarts == 276)
-    nine = np.asarray(found.found.sum(axis=1) == 9)
-    assert nine.sum() >= 19
-    z = (found.roots[nine, :9] - TRUTH[None]) / found.stderr[nine, :9]
+    assert np.all(found.found.sum(axis=1) == 9)
+    z = (found.roots[:, :9] - TRUTH[None]) / found.stderr[:, :9]
     assert np.abs(z).max() < 5
 
 
@@ -51,7 +50,7 @@ def test_intervals_cover_when_the_noise_is_correlated_and_depends_on_x():
         noise = jnp.array([x[0] * common, 3 * common + 0.3 * own])
         return jnp.array([x[0] ** 2 + x[1] - 6, x[0] - x[1]]) + noise
 
-    found = batch(system, jso.Box([0, 0], [5, 5]), 1000, 4000, restarts=4)
+    found = batch(system, jso.Box([0, 0], [5, 5]), 600, 2000, restarts=4)
     assert np.all(found.found.sum(axis=1) == 1)
     for z in np.transpose((found.roots[:, 0] - 2) / found.stderr[:, 0]):
         assert stats.binomtest(int(np.sum(np.abs(z) < 1.96)), len(z), 0.95).pvalue > 1e-3

@@ -65,7 +65,7 @@ class Annealing(Solver):
         freeze: Iterations for which the sample, its size and the temperature are kept.
         adaptive: Double the sample of a comparison while a paired test cannot tell whether to
             move, and its noise is larger than the temperature.
-        temperature: The first one. By default, the lower quartile of the effect of a move.
+        temperature: The first one. By default, a low quantile of the effect of a move.
         cooling: "geometric", "logarithmic" (3.18), or a function of k that gives the factor by
             which the first temperature is multiplied.
         cooling_rate: The factor of geometric cooling for each k; 1 holds the temperature. By

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsimopt.core.checks import MAX_REPLICATIONS, in_range
@@ -75,6 +76,8 @@ class ConvexSolver(Solver):
 
     def details(self, state: Any) -> dict[str, Any]:
         failed = "some replications failed" if state.failures else None
+        if region.mismatch(state.space, self.multimodular):
+            failed = "the space is not a convex set of the kind that it needs"
         reason = self._outside_the_proof() or failed or self._shortfall(state)
         if reason:
             verdict = f"not proven: {reason}"
@@ -86,6 +89,14 @@ class ConvexSolver(Solver):
                 "and the given constants hold"
             )
         return {"guarantee": verdict, "proven": not reason, "iterations": int(state.iteration)}
+
+
+def members(space: Lattice, points: Any) -> Any:
+    """Which of a region's points meet the linear constraints.
+
+    All do, unless the space was traced, and so had constraints that `check` could not refuse.
+    """
+    return True if space.A is None else jax.vmap(space.contains)(points)
 
 
 def total(*parts: Any) -> int:

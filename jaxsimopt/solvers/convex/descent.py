@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsimopt.core.batching import when
@@ -13,7 +14,7 @@ from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.solver import State
 from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.convex import epochs, subgradient
-from jaxsimopt.solvers.convex.base import ConvexSolver, total
+from jaxsimopt.solvers.convex.base import ConvexSolver, members, total
 from jaxsimopt.solvers.convex.epochs import Epochs
 from jaxsimopt.solvers.convex.region import Region, Simplex
 
@@ -135,7 +136,8 @@ class SubgradientMethod(ConvexSolver):
         )
         counts = (jnp.arange(request.rows) < len(corners)) * _rounding_count(state)
         rounding = request.replace(counts=counts, offsets=jnp.zeros_like(request.offsets))
-        return select(state.rounding, rounding, request)
+        request = select(state.rounding, rounding, request)
+        return request.replace(counts=request.counts * members(state.space, request.points))
 
     def update(self, state: Descent, estimates: Estimates, key: Array) -> Descent:
         stepped = select(state.rounding, state, self._step(state, estimates))
@@ -146,7 +148,8 @@ class SubgradientMethod(ConvexSolver):
             if not self._aims:
                 weights = state.simplex.weights(state.iterate.y)
                 scores -= _HEAD_START * corners.stderr[:, 0] * weights
-            return corners, state.request.points[jnp.argmin(scores)]
+            best = jnp.argmin(scores)
+            return corners, jnp.where(corners.usable[best], state.request.points[best], old[1])
 
         corners, x = when(state.rounding, pick, (state.corners, stepped.x))
         state = stepped.replace(corners=corners, x=x)
@@ -193,8 +196,9 @@ class SubgradientMethod(ConvexSolver):
         new = select(ended, anew, new)
         # The nearest lattice point is a corner, unless rounding error has left the hull.
         nearest = jnp.floor(average + 0.5)
+        x = region.points(nearest[None])
         return state.replace(
-            x=jnp.where(region.contains(nearest), region.points(nearest[None])[0], state.x),
+            x=jnp.where(region.contains(nearest) & members(state.space, x), x[0], state.x),
             iteration=state.iteration + 1,
             iterate=new,
             simplex=region.simplex(y, state.epochs.stride[new.epoch]),
@@ -235,6 +239,8 @@ class SubgradientMethod(ConvexSolver):
     def _shortfall(self, state: Descent) -> str | None:
         if state.unbounded:
             return "a subgradient was larger than subgradient_bound"
+        if state.iteration * np.finfo(state.iterate.y.dtype).eps > 1:
+            return "steps this small are lost to rounding; enable float64"
         if state.funded:
             return super()._shortfall(state)
         return f"the proof needs a budget of {self._required(state.region):,}"

@@ -51,7 +51,8 @@ class SSGD(SubgradientMethod):
         early_stopping: Stop, giving up the proof, once the mean of all objective values has gone
             `patience` iterations without falling by `tolerance` (section 7.1).
         tolerance: By default, epsilon / sqrt(N).
-        patience: By default, d sigma^2 log(1 / delta) / tolerance^2.
+        patience: By default, d sigma^2 log(1 / delta) / tolerance^2, and at least a quarter of the
+            iterations planned.
 
     >>> def cost(x, key):
     ...     return jnp.sum(jnp.abs(x - 7)) + jnp.abs(x[0] - x[1]) + jax.random.normal(key)
@@ -96,12 +97,14 @@ class SSGD(SubgradientMethod):
         tolerance = tolerance if self.tolerance is None else self.tolerance
         sigma: Any = self.sigma
         patience = len(state.x) * (sigma / tolerance) ** 2 * -jnp.log(self.delta)
+        # Steps are sized for the whole plan, so a shorter wait would take slowness for a stall.
+        patience = jnp.maximum(patience, state.epochs.iterations[0] / 4)
         patience = patience if self.patience is None else self.patience
         change = jnp.where(jnp.isfinite(value), value - old.mean, 0)
         mean = old.mean + change / (state.iteration + 1)
         fallen = mean <= old.record - tolerance
         # The first few values are too noisy to set a record that the rest must beat.
-        settling = state.iteration < patience / len(state.x)
+        settling = state.iteration < patience / 10
         waited = jnp.where(fallen | settling, 0, old.waited + 1)
         record = jnp.where(fallen | settling, mean, old.record)
         return Stall(mean, record, waited, waited >= patience), waited >= patience

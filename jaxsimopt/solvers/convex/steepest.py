@@ -16,7 +16,7 @@ from jaxsimopt.core.pytree import select, static
 from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.solver import State, register
 from jaxsimopt.core.status import Status
-from jaxsimopt.solvers.convex.base import ConvexSolver, total
+from jaxsimopt.solvers.convex.base import ConvexSolver, members, total
 from jaxsimopt.solvers.convex.region import Region
 
 MAX_DIMENSION = 16
@@ -154,7 +154,9 @@ class SteepestDescent(ConvexSolver):
         if region.box:  # a long stride stops at the bound
             moved = jnp.clip(moved, region.lower[None], region.upper[None])
         valid = jax.vmap(region.contains)(moved) & jnp.all((moved != y) == (moves != 0), axis=1)
-        return jnp.where(valid[:, None], region.points(moved), state.x[None]), valid
+        points = region.points(moved)
+        valid &= members(state.space, points)
+        return jnp.where(valid[:, None], points, state.x[None]), valid
 
     def propose(self, state: Steepest, key: Array) -> Request:
         if self.differences is not None:

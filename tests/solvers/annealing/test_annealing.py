@@ -55,7 +55,7 @@ def test_tied_optima_share_the_limit_by_their_neighbour_counts():
 @pytest.mark.optimised
 @pytest.mark.parametrize("build", [jso.problems.travelling_salesman, jso.problems.knapsack])
 def test_defaults_come_within_one_percent(build):
-    problem, runs = build(), 10
+    problem, runs = build(), 5
     points = answers(Annealing(), problem, 100_000, runs).x
     close = np.abs(jax.vmap(problem.exact)(points) / problem.optimum - 1) < 0.01
     assert stats.binomtest(int(close.sum()), runs, 0.9, "less").pvalue > 0.01

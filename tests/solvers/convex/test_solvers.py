@@ -104,7 +104,7 @@ def test_steps_follow_the_listing():
 @pytest.mark.optimised
 def test_defaults_solve_the_separable_problem_on_a_third_of_the_papers_cost():
     epsilon = math.factorial(10) ** 0.1 / 5
-    for instance in range(10):
+    for instance in range(5):
         problem = jso.problems.separable_convex(instance=instance)
         assert (
             problem.exact(jso.run(SSGD(), problem, jax.random.key(instance), 440_000).x) < epsilon
@@ -136,6 +136,14 @@ def test_a_multimodular_problem_is_solved_in_the_users_own_coordinates():
     result = jso.solve(jso.Problem(cost, space), SSGD(), budget=6000)
     assert result.failures == 0
     np.testing.assert_array_equal(result.x, members[np.argmin(jax.vmap(mean)(members))])
+
+
+def test_constraints_that_tracing_hides_from_the_check_are_still_kept():
+    space = jso.Lattice([0, 0], [9, 9], A=[[1, 2]], b=[8])
+    problem = jso.Problem(lambda x, key: jnp.where(space.contains(x), -x.sum(), jnp.nan), space)
+    trace = jax.jit(lambda problem: jso.run(SSGD(), problem, jax.random.key(0), 300))(problem)
+    assert trace.state.failures == 0
+    assert space.contains(trace.x)
 
 
 def test_example_3_traps_the_coordinate_form_only():

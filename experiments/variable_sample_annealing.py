@@ -1,0 +1,106 @@
+"""Evidence for Homem-de-Mello's variable-sample paper, which has no experiments of its own."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from _common import options, save_figure, save_table
+from scipy import stats
+
+import jaxsimopt as jso
+from jaxsimopt.schedules import Logarithmic, Polynomial
+from jaxsimopt.solvers import Annealing
+from jaxsimopt.variable_sample import estimate_path
+
+
+def consistency(out, decades, paths):
+    """Proposition 2.2: with N_k = log k, errors above one deviation never stop coming."""
+    keys, edges = jax.random.split(jax.random.key(0), paths), 10 ** np.arange(decades + 1)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="constrained")
+    schedules, rows = {"log k": Logarithmic(1), "sqrt k": Polynomial(1, 0.5)}, []
+
+    def noise(x, key, iteration):
+        return jax.random.normal(key)
+
+    for ax, (name, schedule) in zip(axes, schedules.items(), strict=True):
+        path = jax.vmap(lambda key, s=schedule: estimate_path(noise, [0], key, s, edges[-1]))(keys)
+        errors = np.asarray(path.objective)
+        chances = 2 * stats.norm.sf(np.sqrt(np.asarray(path.count[0])))
+        for low, high in itertools.pairwise(edges):
+            large = np.sum(np.abs(errors[:, low:high]) > 1) / paths
+            met = schedule.conditions()["2.12"]
+            rows.append((name, met, f"{low} to {high}", large, chances[low:high].sum()))
+        ax.semilogx(np.arange(1, edges[-1] + 1), errors[0], ".", markersize=2)
+        ax.axhspan(-1, 1, color="grey", alpha=0.15)
+        ax.set(title=f"N = {name}", xlabel="iteration k", ylabel="error, in deviations")
+    columns = ["schedule", "meets (2.12)", "iterations", "errors above 1 a path", "expected"]
+    save_table(pd.DataFrame(rows, columns=columns).round(2), out, "consistency")
+    save_figure(figure, out, "consistency")
+
+
+def importance_sampling(out):
+    """P(Z > x), from a normal whose mean moves from 0 towards x as the iterations go by."""
+
+    def law(x, key, iteration):
+        tilt = x[0] * iteration / (iteration + 4.0)
+        z = tilt + jax.random.normal(key)
+        return (z > x[0]) * jnp.exp(tilt**2 / 2 - tilt * z)
+
+    rows = []
+    for x in (3.0, 5.0):
+        path = jax.device_get(estimate_path(law, [x], jax.random.key(0), 10_000, 33))
+        ratios, errors = (part / stats.norm.sf(x) for part in (path.objective, path.stderr[:, 0]))
+        rows += [(x, k, float(ratios[k]), float(errors[k])) for k in (0, 2, 8, 32)]
+    table = pd.DataFrame(rows, columns=["x", "iteration", "estimate / truth", "standard error"])
+    save_table(table.round(3), out, "importance_sampling")
+
+
+def compare(out, name, problems, solvers, budget, runs):
+    study = jso.sweep(problems, solvers, budget=budget, macroreps=runs)
+    frame = study.to_frame()
+    frame["gap, %"] = (
+        100
+        * frame["gap"].abs()
+        / frame["problem"]
+        .map({label: problem.optimum for label, problem in problems.items()})
+        .astype(float)
+    )
+    frame["within 1%"] = frame["gap, %"] <= 1
+    last = frame.groupby(["problem", "solver", "macrorep"], sort=False).tail(1)
+    table = last.groupby(["problem", "solver"], sort=False)[["gap, %", "within 1%"]].mean()
+    save_table(table.reset_index().round(3), out, name)
+    curves = frame.pivot_table("gap, %", "replications", ["problem", "solver"]).clip(lower=0.01)
+    save_figure(curves.plot(logy=True, ylabel="mean gap, %").figure, out, name)
+
+
+def main():
+    arguments = options(__doc__, __file__)
+    out, quick = arguments.out, arguments.quick
+    consistency(out, *((2, 5) if quick else (4, 40)))
+    importance_sampling(out)
+
+    # One chain and one cooling for all; only the sampling differs.
+    chain = {"adaptive": False, "keep_best": False}
+    schemes = {
+        "fixed, N = 30": Annealing(sampling="fixed", sample_sizes=30, **chain),
+        "fresh, N = 30": Annealing(sample_sizes=30, **chain),
+        "fresh, N = 4 sqrt k": Annealing(sample_sizes=Polynomial(4, 0.5), **chain),
+        "cumulative, 1 more in 5": Annealing(
+            sampling="cumulative", sample_sizes=1, freeze=5, **chain
+        ),
+        "as published": Annealing.as_published(),
+    }
+    knapsack = {"knapsack": jso.problems.knapsack()}
+    if quick:
+        compare(out, "sampling", knapsack, dict([schemes.popitem()]), 1000, 2)
+        return
+    compare(out, "sampling", knapsack, schemes, 100_000, 40)
+    problems = knapsack | {"tour": jso.problems.travelling_salesman()}
+    compare(out, "defaults", problems, {"default": Annealing()}, 100_000, 100)
+
+
+if __name__ == "__main__":
+    main()
