@@ -12,7 +12,7 @@ from jaxsimopt.core.spaces import Box
 from jaxsimopt.solvers.continuous.factorising import run_by_run
 from jaxsimopt.solvers.continuous.scaling import axis_lengths, project_scaled
 
-_WIDEST = 0.5  # of an axis's length, so that a flat direction is sampled from bound to bound
+_WIDEST = 1.0  # of an axis's length, so that a flat direction is sampled from bound to bound
 _LEAST_CHANGE, _MOST_CHANGE = 0.65, 1.6  # in a unit's length, each iteration
 _DAMPING = 0.2  # a power of 1/2 would meet the target at once, if the surrogate were exact
 _LEAST_TARGET = 0.2  # of the mean rise, so that flat directions stretch even with no noise

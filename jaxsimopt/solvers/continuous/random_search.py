@@ -87,12 +87,15 @@ class RandomSearch(Solver):
         space, x, rows = state.space, state.x, jnp.arange(self.batch_size + 1)
         keys = jax.random.split(key, self.batch_size + 2)
         uniform = jax.vmap(lambda key: space.sample(key, x))(keys[2:])
-        local, length, *rounding = jax.random.uniform(keys[0], (3, self.batch_size, len(x)))
+        local, length, chance = jax.random.uniform(keys[0], (3, self.batch_size, len(x)))
         shortest = _SHORTEST_MOVE if isinstance(space, Polytope) else 1 / len(x)
         share = jnp.where(local[:, :1] < self.local_share, shortest ** length[:, :1], 1)
-        targets = x[None] + share * (uniform - x[None])
-        if not isinstance(space, Box):  # so that a short move still changes some coordinates
-            targets = x[None] + jnp.floor(share * (uniform - x[None]) + rounding[0])
+        if isinstance(space, Box):
+            targets = x[None] + share * (uniform - x[None])
+        elif isinstance(space, Polytope):  # rounded at random, so that a short move is still a move
+            targets = x[None] + jnp.floor(share * (uniform - x[None]) + chance)
+        else:  # the coordinates are ranks, so some go the whole way and just past the holder
+            targets = jnp.where(chance < share, uniform + jnp.sign(uniform - x[None]) / 2, x[None])
         near = jax.vmap(lambda target: space.project(target, x))(targets)
         points = jnp.vstack([x[None], jnp.where(share < 1, near, uniform)])
         points = jnp.where(

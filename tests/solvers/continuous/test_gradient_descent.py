@@ -1,0 +1,120 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import jaxsimopt as jso
+from jaxsimopt.solvers import GradientDescent
+from jaxsimopt.solvers.continuous.continuity import has_unbiased_gradients
+
+
+def answers(solver, problem, budget, runs=16):
+    solver, keys = solver.adapted_to(problem), jax.random.split(jax.random.key(0), runs)
+    return np.asarray(jax.vmap(lambda key: jso.run(solver, problem, key, budget).x)(keys))
+
+
+def waiting_time(x, key):
+    def customer(wait, gaps):
+        return jnp.maximum(wait + gaps[0] / x[0] - (gaps[1] > 1), 0), wait
+
+    return jax.lax.scan(customer, 0.0, jax.random.exponential(key, (9, 2)))[1].mean()
+
+
+def late_threshold(x, key):
+    """x reaches the comparison only on the loop's second turn."""
+
+    def turn(carry, _):
+        return (x[0], carry[0] + 0.0), carry[1] > 0.5
+
+    return jax.lax.scan(turn, (0.0, 0.0), length=3)[1].sum()
+
+
+def random_loop(x, key, stop):
+    body = lambda carry: (carry[0] + jax.random.uniform(key), carry[1] + x[0])  # noqa: E731
+    return jax.lax.while_loop(lambda carry: carry[stop] < 3, body, (0.0, 0.0))[1]
+
+
+SMOOTH = {
+    "kink": lambda x, key: jnp.minimum(x[0], jax.random.gamma(key, 2.0)),
+    "scan": waiting_time,
+    "softplus": lambda x, key: jax.nn.softplus(x[0]) + jax.nn.relu(x[1]) + jnp.abs(x).max(),
+    "coin": lambda x, key: jax.lax.cond(jax.random.bernoulli(key), lambda: x[0], lambda: x[1]),
+    "loop": lambda x, key: random_loop(x, key, 0),
+}
+JUMPY = {
+    "indicator": lambda x, key: 1.0 * (x[0] > jax.random.normal(key)),
+    "floor": lambda x, key: jnp.floor(x[0] + jax.random.normal(key)),
+    "bernoulli": lambda x, key: x[1] * jax.random.bernoulli(key, x[0]),
+    "poisson": lambda x, key: jso.random.poisson(key, x[0]),
+    "argmax": lambda x, key: x[1] * jnp.argmax(x + jax.random.normal(key, (2,))),
+    "constraint": lambda x, key: (x[0], (x[0] < jax.random.normal(key)) - 0.05),
+    "carried": late_threshold,
+    "stopping": lambda x, key: random_loop(x, key, 1),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH | JUMPY)
+def test_jumps_are_seen_in_the_program(name):
+    problem = jso.Problem((SMOOTH | JUMPY)[name], jso.Box([0.1, 0.1], [1, 1]))
+    assert has_unbiased_gradients(problem) == (name in SMOOTH)
+
+
+def test_biased_pathwise_gradients_do_not_mislead_the_defaults():
+    problem = jso.problems.inventory(2).replace(x0=[200, 400])
+    cost = jax.vmap(problem.exact)(answers(GradientDescent(), problem, 1000, 4))
+    assert cost.max() < 1.01 * problem.optimum
+
+
+def test_pathwise_gradients_find_a_far_quantile_without_bias():
+    def cost(x, key):
+        return x[0] + 20 * jnp.maximum(100 * jax.random.exponential(key) - x[0], 0)
+
+    x = answers(GradientDescent(), jso.Problem(cost, jso.Box([0], [np.inf]), x0=[0]), 4000)[:, 0]
+    assert abs(x.mean() - 100 * np.log(20)) < 4 * stats.sem(x) < 20
+
+
+def test_a_chance_constraint_ends_on_the_feasible_side():
+    def cost(x, key):
+        return x[0] + 2 * x[1], jnp.any(jax.random.normal(key, (2,)) > x) - 0.1
+
+    problem = jso.Problem(cost, jso.Box([-9, -9], [9, 9]), x0=[6, 6])
+    x = answers(GradientDescent(), problem, 20_000)
+    assert np.sum(stats.norm.cdf(x).prod(axis=1) < 0.9) <= 1
+    first = np.linspace(1.3, 4, 1000)
+    least = np.min(first + 2 * stats.norm.ppf(0.9 / stats.norm.cdf(first)))
+    assert np.mean(x @ [1, 2]) < 1.06 * least
+
+
+def test_two_constraints_from_an_infeasible_start_give_their_multipliers():
+    def cost(x, key):
+        noise = 0.1 * jax.random.normal(key, (2,))
+        return jnp.sum(x**2), jnp.array([1 - x[0], 2 - x[1] - x[2]]) + noise
+
+    result = jso.solve(
+        jso.Problem(cost, jso.Box([-5] * 3, [5] * 3)), GradientDescent(), budget=4000
+    )
+    np.testing.assert_allclose(result.x, 1, atol=0.05)
+    np.testing.assert_allclose(result.details["multipliers"], 2, rtol=0.25)
+
+
+def test_an_optax_optimiser_takes_its_own_steps_projected():
+    def cost(x, key):
+        return jnp.sum((x - jnp.array([3.0, -1.0])) ** 2)
+
+    optimizer = optax.sgd(0.1, momentum=0.5)
+    solver = GradientDescent.as_published(gradients="pathwise", optimizer=optimizer)
+    x, velocity = np.zeros(2), np.zeros(2)
+    for _ in range(6):
+        velocity = 0.5 * velocity + 2 * (x - [3, -1])
+        x = np.clip(x - 0.1 * velocity, -2, 2)
+    problem = jso.Problem(cost, jso.Box([-2, -2], [2, 2]))
+    np.testing.assert_allclose(jso.run(solver, problem, jax.random.key(0), 6).x, x, atol=1e-5)
+
+
+def test_a_host_simulator_gets_finite_differences():
+    problem = jso.Problem(jso.HostOracle(lambda x, rng: x[0] ** 2), jso.Box([-1], [3]))
+    assert GradientDescent().adapted_to(problem).gradients == "finite_differences"
+    with pytest.raises(ValueError, match="needs gradients"):
+        jso.solve(problem, GradientDescent(gradients="pathwise"), budget=100)
