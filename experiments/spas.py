@@ -86,26 +86,28 @@ def function(name):
     return problem.replace(oracle=Partial(oracle, names.index(name)))
 
 
-def runs(problem, contenders, budget, chosen):
+def runs(problem, contenders, budget, chosen, slow_budget=None):
     """Every checkpoint of every run."""
     frames = []
     for name, solver in contenders.items():
         if chosen.quick and name not in ("SPSA()", "published PAS"):
             continue
-        # A run that keeps all of its points takes a hundred times as long as the others.
+        # A run that keeps all of its points takes up to a hundred times as long as the others.
         slow = name in PUBLISHED[:2] and not chosen.full
         macroreps = 2 if chosen.quick else 4 if slow else 30
+        spent = min(budget, slow_budget or budget) if slow else budget
         with jax.enable_x64(name in PUBLISHED):
             study = jso.sweep(
-                [problem], {name: solver}, budget=budget, macroreps=macroreps, checkpoints=20
+                [problem], {name: solver}, budget=spent, macroreps=macroreps, checkpoints=20
             )
             frames.append(study.to_frame())
     return pd.concat(frames).astype({"solver": str, "problem": str})
 
 
 def finals(frame, column):
-    last = frame[frame["replications"] == frame["replications"].max()]
-    summary = last.groupby("solver", sort=False)[column]
+    ends = frame.groupby("solver")["replications"].transform("max")
+    summary = frame[frame["replications"] == ends].groupby(["solver", "replications"], sort=False)
+    summary = summary[column]
     return summary.agg(mean="mean", stderr="sem", runs="count").reset_index()
 
 
@@ -125,7 +127,7 @@ def function_figures(chosen):
     tables = []
     for name, panel in zip(names, panels.flat, strict=False):
         budget = 100 if chosen.quick else FUNCTION_BUDGET
-        frame = runs(function(name), solvers(*SETTINGS[name]), budget, chosen)
+        frame = runs(function(name), solvers(*SETTINGS[name]), budget, chosen, slow_budget=300)
         tables.append(finals(frame, "gap").assign(problem=name))
         for solver, rows in frame.groupby("solver", sort=False):
             curve = rows.groupby("replications")["gap"].mean()
@@ -142,6 +144,6 @@ def function_figures(chosen):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, __file__, full="30 runs of the published SPAS and PAS too, not 4")
+    chosen = options(__doc__, __file__, full="published SPAS and PAS: 30 whole runs, not 4 short")
     inventory_table(chosen)
     function_figures(chosen)

@@ -12,7 +12,7 @@ from jaxsimopt.core.spaces import Box
 from jaxsimopt.solvers.continuous.factorising import run_by_run
 from jaxsimopt.solvers.continuous.scaling import axis_lengths, project_scaled
 
-_WIDEST = 1.0  # of an axis's length, so that a flat direction is sampled from bound to bound
+_MOST_STRETCH = 100.0  # of one unit beyond the limit on them all, in two dimensions
 _LEAST_CHANGE, _MOST_CHANGE = 0.65, 1.6  # in a unit's length, each iteration
 _DAMPING = 0.2  # a power of 1/2 would meet the target at once, if the surrogate were exact
 _LEAST_TARGET = 0.2  # of the mean rise, so that flat directions stretch even with no noise
@@ -70,7 +70,12 @@ class Frame(NamedTuple):
         units *= jnp.clip(limit / jnp.exp(jnp.mean(jnp.log(units))), _LEAST_CHANGE, 1)
         eps = jnp.finfo(units.dtype).eps
         resolution = _ROUNDING_STEPS * eps * (jnp.abs(axes.T) @ (jnp.abs(x) / lengths) + eps)
-        units = jnp.clip(units, jnp.maximum(resolution, 1e3 * eps * units[0]), _WIDEST)
+        # In few dimensions a direction that looks flat is, and is sampled from bound to bound. In
+        # many, some look flat by chance.
+        trust = min(2 / len(x), 1)
+        widest = jnp.minimum(max(trust, 0.25), limit * _MOST_STRETCH ** (trust**1.5))
+        units = jnp.minimum(units, widest)
+        units = jnp.maximum(units, jnp.maximum(resolution, 1e3 * eps * units[0]))
         forward = lengths[:, None] * axes * units[None]
         inverse = axes.T / units[:, None] / lengths[None]
         sound = jnp.isfinite(inverse).all()

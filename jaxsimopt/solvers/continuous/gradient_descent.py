@@ -280,8 +280,10 @@ class GradientDescent(Solver):
 
 
 def _longest_step(state: GradientDescentState) -> Array:
-    """With constraints, a step must not outrun the linear model of them."""
-    return (0.04 if state.constraint_count else 0.15) * axis_lengths(state.space, state.iterate)
+    # An infinite axis's length is several times x, and a step should not take x most of the way
+    # to 0. With constraints, a step must not outrun the linear model of them.
+    share = 0.04 if state.constraint_count else 0.15 if state.space.bounded else 0.07
+    return share * axis_lengths(state.space, state.iterate)
 
 
 def _is_settling(state: State, just_spent: Array | int = 0) -> Array:

@@ -33,7 +33,7 @@ _RESTARTS = 4
 _FIRST_UNIT = 0.25  # of an axis's length; the area reaches two units each way
 _NARROWING = 0.05  # the units' fall over the whole budget, at least, while the view is coarse
 _PAS_NARROWING = 0.02
-_COARSE = 5.0  # standard errors that a batch's values spread over, in a coarse view
+_COARSE = 5.0  # standard errors that a batch's values spread over, in a coarse view in 2-d
 _RISE = 4.0  # standard errors that the surrogate should rise by, summed over a unit on each axis
 _FITTED_REACH = 3.0  # times the latest batch's radius; points beyond it are left out of the fit
 _LONGEST_MOVE = 2.0  # units
@@ -257,7 +257,7 @@ class SPAS(Solver):
         if adaptive:
             near &= latest | (squares <= _FITTED_REACH**2 * jnp.maximum(square_radius, 0.5))
         fitted = near & archive.usable
-        scatter, coarse = _scatter(estimates)
+        scatter, coarse = _scatter(estimates, space.dimension)
         model, height, noise = fit(
             surrogate,
             offsets,
@@ -309,9 +309,10 @@ class PAS(SPAS):
     surrogate: Surrogate | None = None
 
 
-def _scatter(estimates: Estimates) -> tuple[Array, Array]:
-    """A batch's typical standard error, and whether its values spread far more widely than that."""
+def _scatter(estimates: Estimates, dimension: int) -> tuple[Array, Array]:
+    """A batch's typical standard error, and whether its values spread more widely than that."""
     usable, values = estimates.usable, estimates.mean[:, 0]
     scatter = jnp.sqrt(masked_mean(estimates.stderr[:, 0] ** 2, usable))
     spread = jnp.sqrt(masked_mean((values - masked_mean(values, usable)) ** 2, usable))
-    return scatter, spread > _COARSE * scatter
+    # In many dimensions the points of a batch are alike in distance, so their values spread less.
+    return scatter, spread > _COARSE * min(2 / dimension, 1) * scatter
