@@ -19,7 +19,8 @@ PROBLEM = jso.Problem(bowl, jso.Box([-5, -5], [5, 5]), x0=[4, -4])
 @pytest.mark.optimised
 def test_defaults_match_the_papers_inventory_costs():
     problems = [jso.problems.inventory(case) for case in (1, 2)]
-    final = jso.sweep(problems, [SPAS()], budget=200, macroreps=30).final()
+    # A rare run ends on the plateau s >= S, 65 too high in case 2; 30 runs cannot average that.
+    final = jso.sweep(problems, [SPAS()], budget=200, macroreps=200).final()
     costs = final.groupby("problem")["objective"].mean()
     assert costs["inventory-1"] <= 40.47 + 2 * 0.16
     assert costs["inventory-2"] <= 103.94 + 2 * 0.24
