@@ -55,7 +55,7 @@ class ExternalOracle:
     """An oracle that JAX cannot trace. The front doors drive it from the host."""
 
     constraint_count: int
-    settled: bool = True  # false while `constraint_count` is only assumed
+    _settled: bool = True  # false while `constraint_count` is only assumed
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)

@@ -35,7 +35,7 @@ def _positions(shape: tuple[int, ...]) -> Array:
     return jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: Any) -> Array:
     return jnp.stack(_encrypt(key, 0, 0, 0, data)[:2], axis=-1)
 
 

@@ -39,10 +39,10 @@ class Problem(Node):
     x0: Any
     exact: Any
     optimum: Any
-    # A leaf, so that maximising and minimising are one program and round alike.
-    _sign: float = dataclasses.field(repr=False)
     maximize: bool = static()
     name: str | None = static()
+    # A leaf, so that maximising and minimising are one program and round alike.
+    _sign: float = dataclasses.field(repr=False)
 
     def __init__(
         self,

@@ -47,7 +47,7 @@ class HostOracle(ExternalOracle):
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}.")
         self.fn, self.executor = fn, executor
-        self.settled = constraints is not None
+        self._settled = constraints is not None
         self.constraint_count = whole_number("constraints", constraints or 0, least=0)
 
     def __repr__(self) -> str:
@@ -82,7 +82,7 @@ class HostOracle(ExternalOracle):
 
     def _replicate(self, calls: list[Call]) -> np.ndarray:
         outputs: list[np.ndarray] = []
-        if calls and not self.settled:
+        if calls and not self._settled:
             outputs, calls = _run_calls(self.fn, calls[:1]), calls[1:]
             self._settle(len(outputs[0]) - 1)
         if self.executor is None or len(calls) < 2:
@@ -105,7 +105,7 @@ class HostOracle(ExternalOracle):
         return np.array(outputs).reshape(-1, 1 + self.constraint_count)
 
     def _settle(self, constraints: int) -> None:
-        self.constraint_count, self.settled = constraints, True
+        self.constraint_count, self._settled = constraints, True
         if constraints:
             raise ConstraintsDiscovered(
                 f"The simulator returns {constraints} constraints. To step a solver by hand, say "

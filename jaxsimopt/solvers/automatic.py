@@ -3,9 +3,9 @@
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.spaces import Box, Lattice
-from jaxsimopt.solvers.annealing import Annealing
-from jaxsimopt.solvers.continuous import RandomSearch
+from jaxsimopt.solvers.annealing.annealing import Annealing
 from jaxsimopt.solvers.continuous.automatic import choose_continuous
+from jaxsimopt.solvers.continuous.random_search import RandomSearch
 from jaxsimopt.solvers.lattice.cgrspline import CgRSPLINE
 from jaxsimopt.solvers.lattice.rspline import MAX_DIMENSION, RSPLINE
 from jaxsimopt.solvers.select import Select

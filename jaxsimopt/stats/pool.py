@@ -82,7 +82,7 @@ class Pool(Node):
         clearly better: otherwise the least-sampled candidate would win by luck.
         """
         estimates, scores, held = self.estimates, self.scores(), self.index(incumbent)
-        clearly_better = self._clearly_feasible() & (self._lead_over(held) > 0)
+        clearly_better = self._trusted() & (self._lead_over(held) > 0)
         earned = (2 * estimates.count >= estimates.count[held]) | clearly_better
         beaten = ~self._holds(incumbent).any() | (scores.violation[held] > 0)
         return best(scores, self.occupied & (earned | beaten))
@@ -92,12 +92,15 @@ class Pool(Node):
         estimates = self.estimates
         return _CLEAR * (1 + 4 / jnp.maximum(estimates.count, 1))[:, None] * estimates.stderr
 
-    def _clearly_feasible(self) -> Array:
+    def _trusted(self) -> Array:
+        """Clearly feasible, and not so quiet that it may only have missed a rare cost."""
         estimates = self.estimates
         margin = jnp.maximum(self._reach(), -self.tolerance * estimates.stderr)[:, 1:]
         needed = jnp.where(estimates.variance[:, 1:] > 0, _TRUSTED_SAMPLE, _TRUSTED_CONSTANT)
         clear = (estimates.constraints + margin <= 0) & (estimates.count[:, None] >= needed)
-        return estimates.usable & jnp.all(clear, axis=1)
+        varied = estimates.variance[:, 0] > 0
+        quiet = ~varied & varied.any() & (estimates.count < _TRUSTED_CONSTANT)
+        return estimates.usable & jnp.all(clear, axis=1) & ~quiet
 
     def _lead_over(self, index: Array, sign: float = 1.0) -> Array:
         """By how much each objective is clearly below (`sign` = -1: above) that of `index`."""
@@ -107,7 +110,7 @@ class Pool(Node):
     def contenders(self) -> Array:
         """The candidates for which more replications could still change the answer."""
         estimates, leader = self.estimates, self.leader()
-        scores, safe = self.scores(), self._clearly_feasible()
+        scores, safe = self.scores(), self._trusted()
         # Dropping is for good and is considered at every round, so it takes more evidence.
         doubt = (self._reach() + jnp.maximum(self.tolerance / 2, 0) * estimates.stderr)[:, 1:]
         plausible = estimates.usable & jnp.all(estimates.constraints <= doubt, axis=1)

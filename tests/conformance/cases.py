@@ -104,7 +104,7 @@ def _solvers():
     yield "Multistart", solvers.Multistart(solvers.SPSA())
     yield "Select", solvers.Select(solvers.RSPLINE())
     yield "Chain", solvers.Chain(solvers.SPSA(common_random_numbers=False), solvers.SPSA())
-    yield "KimNelson", _on_a_grid(solvers.KimNelson, indifference=0.05, first_stage=5)
+    yield "KimNelson", _on_a_grid(solvers.KimNelson, indifference_zone=0.05, first_stage=5)
     yield "OCBA", _on_a_grid(solvers.OCBA, first_stage=3)
 
 

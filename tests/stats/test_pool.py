@@ -11,7 +11,7 @@ from jaxsimopt.stats.summary import feasibility
 
 @jax.jit
 def race(problem, key, budget):
-    pool = Pool.empty(3, jnp.array([0]), 1, key)
+    pool = Pool.empty(3, jnp.array([0]), problem.constraint_count, key)
     for candidate in range(3):
         pool = pool.add(jnp.array([candidate]))
 
@@ -37,6 +37,20 @@ def test_a_race_keeps_a_binding_candidate_and_finds_out_a_rare_violation(chances
     winners, counts = jax.vmap(race, (None, 0, None))(problem, keys, 5000)
     assert counts.sum(axis=1).max() <= 5000
     assert stats.binomtest(int((winners == best).sum()), 100, 0.98, "less").pvalue > 1e-3
+
+
+def rare_cost(x, key):
+    """Means 5, 1 and 2; the first is usually 0."""
+    rare = 100.0 * (jax.random.uniform(key) < 0.05)
+    return jnp.where(x[0] == 0, rare, x[0] + 0.5 * jax.random.normal(key))
+
+
+def test_a_candidate_does_not_win_by_missing_a_rare_cost():
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 100)
+    winners, _ = jax.vmap(race, (None, 0, None))(
+        jso.Problem(rare_cost, jso.Lattice(0, 2)), keys, 5000
+    )
+    assert stats.binomtest(int((winners == 1).sum()), 100, 0.98, "less").pvalue > 1e-3
 
 
 def test_feasibility_allows_for_correlated_constraints():

@@ -38,7 +38,7 @@ def inventory(
     holding_cost: float = 1.0,
     unit_cost: float = 1.0,
     periods: int = 200,
-    warm_up: int = 50,
+    warmup: int = 50,
     truncation: float | None = None,
 ) -> Problem:
     """Choose `x = (s, S)` to minimise the cost a period of ordering up to S when below s.
@@ -49,7 +49,7 @@ def inventory(
 
     Args:
         case: 1 to 4; it sets the mean demand, penalty cost and set-up cost that are not given.
-        periods: Periods averaged, after `warm_up` periods that are not.
+        periods: Periods averaged, after `warmup` periods that are not.
         truncation: Condition demand to be at most this many times `mean_demand` (the paper
             names 5). The problem then has no `exact` or `optimum`.
 
@@ -66,13 +66,13 @@ def inventory(
     in_range("unit_cost", unit_cost, least=0)
     in_range("truncation", truncation, above=0)
     periods = whole_number("periods", periods, most=10**6)
-    warm_up = whole_number("warm_up", warm_up, least=0, most=10**6)
+    warmup = whole_number("warmup", warmup, least=0, most=10**6)
     kept = 1.0 if truncation is None else -jnp.expm1(-1.0 * truncation)
     model = _Model(
         1.0 * mean, 1.0 * penalty, 1.0 * setup, 1.0 * holding_cost, 1.0 * unit_cost, kept
     )
     return Problem(
-        Partial(_Oracle(periods, warm_up), model),
+        Partial(_Oracle(periods, warmup), model),
         Box([0, 0], _UPPER),
         name=f"inventory-{case}",
         exact=Partial(_exact, model) if truncation is None else None,
@@ -84,10 +84,10 @@ class _Oracle(NamedTuple):
     """Equal horizons compare equal, so that the four cases share one compiled program."""
 
     periods: int
-    warm_up: int
+    warmup: int
 
     def __call__(self, model: _Model, x: Array, key: Array) -> Array:
-        uniform = open_uniform(key, (1 + self.warm_up + self.periods,))
+        uniform = open_uniform(key, (1 + self.warmup + self.periods,))
         demands = -model.mean_demand * jnp.log(1 - model.kept_mass * uniform[1:])
         # In the steady state the position after ordering is S, or else uniform between s and S.
         span = jnp.maximum(x[1] - x[0], 0) + model.mean_demand
@@ -101,7 +101,7 @@ class _Oracle(NamedTuple):
             cost += jnp.where(ordering, model.setup_cost + model.unit_cost * (x[1] - position), 0)
             return (jnp.where(ordering, x[1], position), total + jnp.where(counted, cost, 0)), None
 
-        counted = jnp.arange(len(demands)) >= self.warm_up
+        counted = jnp.arange(len(demands)) >= self.warmup
         start = position, jnp.zeros_like(position)
         return jax.lax.scan(period, start, (demands, counted))[0][1] / self.periods
 

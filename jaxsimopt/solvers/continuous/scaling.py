@@ -1,6 +1,5 @@
 """Lengths that suit a box, so that the solvers' defaults need not know its units."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,5 +26,4 @@ def project_scaled(space: Box, x: Array, lengths: Array, inside: Array) -> Array
             b=jnp.maximum(space.b - space.A @ inside, 0),
         )
         x = inside + lengths * scaled._nearest_real_point((x - inside) / lengths)
-    with jax.numpy_rank_promotion("allow"):  # Box.project broadcasts a point against its pulls
-        return space.project(x, inside)
+    return space.project(x, inside)

@@ -36,7 +36,7 @@ class STRONG(TrustRegion):
             the samples as they are (the paper's stage I). By default it is always quadratic.
         shrink: What the radius is multiplied by after a failed step.
         expand: The same after a good one.
-        sample_growth: What the sample size is multiplied by after a failed step, and divided by
+        growth: What the sample size is multiplied by after a failed step, and divided by
             after a good one.
 
     >>> def cost(x, key):
@@ -49,14 +49,14 @@ class STRONG(TrustRegion):
     linear_above: float | None = None
     shrink: float = 0.8
     expand: float = 1.5
-    sample_growth: float = 1.3
+    growth: float = 1.3
 
     def __post_init__(self) -> None:
         super().__post_init__()
         in_range("linear_above", self.linear_above, above=0)
         in_range("shrink", self.shrink, above=0, below=1)
         in_range("expand", self.expand, least=1)
-        in_range("sample_growth", self.sample_growth, least=1)
+        in_range("growth", self.growth, least=1)
         if self.linear_above is not None and self.radius is None:
             raise ValueError("linear_above is in the units of radius; give a radius too.")
 
@@ -69,7 +69,7 @@ class STRONG(TrustRegion):
             "linear_above": 1.2,
             "shrink": 0.9,
             "expand": 1.11,
-            "sample_growth": 2.0,
+            "growth": 2.0,
         }
         return cls(**published | settings)
 
@@ -100,5 +100,5 @@ class STRONG(TrustRegion):
         return failed | (state.reduction.taken >= _TRIAL_ROUNDS), Verdict(
             jnp.where(accepted, state.candidate, state.x),
             state.radius * change,
-            state.round_size * self.sample_growth**growth,
+            state.round_size * self.growth**growth,
         )

@@ -60,7 +60,7 @@ class SubgradientMethod(ConvexSolver):
     truncation: float | None = None
     subgradient_bound: float | None = None
 
-    shrinks: ClassVar[bool] = False  # whether each epoch is confined to a smaller box
+    _shrinks: ClassVar[bool] = False  # whether each epoch is confined to a smaller box
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -186,7 +186,7 @@ class SubgradientMethod(ConvexSolver):
         following = jnp.take(state.epochs.iterations, old.epoch + 1, mode="fill", fill_value=0)
         rounding = ended & (following == 0)
         allowed = region
-        if self.shrinks:
+        if self._shrinks:
             radius = jnp.ldexp(region.diameter, jnp.where(old.epoch == 0, 0, -old.epoch - 1))
             allowed = region.around(old.anchor, radius)
         y = allowed.project(jnp.where(ended, average, target))

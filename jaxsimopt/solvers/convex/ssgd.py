@@ -130,7 +130,7 @@ class AdaptiveSSGD(SubgradientMethod):
     True
     """
 
-    shrinks = True
+    _shrinks = True
 
     def __post_init__(self) -> None:
         if self.epsilon is not None:

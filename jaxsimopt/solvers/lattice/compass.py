@@ -39,7 +39,7 @@ class COMPASS(Solver):
     Args:
         sample_sizes: The least sample size, by round.
         growth: The factor by which the sample size grows at the end of an iteration.
-        candidates: Points drawn in a round.
+        batch_size: Points drawn in a round.
         memory: The most points kept; the farthest from the best go first. By default 4 d + 32.
         relaxation: The tolerance on stochastic constraints; `None` for none.
 
@@ -52,7 +52,7 @@ class COMPASS(Solver):
 
     sample_sizes: Schedule = Polynomial(3, 0.2)
     growth: float = 1.3
-    candidates: int = static(default=5)
+    batch_size: int = static(default=5)
     memory: int | None = static(default=None)
     relaxation: Relaxation | None = Relaxation()
 
@@ -61,9 +61,9 @@ class COMPASS(Solver):
 
     def __post_init__(self) -> None:
         self._set(sample_sizes=as_schedule(self.sample_sizes))
-        self._set(candidates=whole_number("candidates", self.candidates, most=1000))
+        self._set(batch_size=whole_number("batch_size", self.batch_size, most=1000))
         if self.memory is not None:
-            least = 2 * self.candidates + 1
+            least = 2 * self.batch_size + 1
             self._set(memory=whole_number("memory", self.memory, least=least, most=10_000))
         in_range("growth", self.growth, above=1)
         check_relaxation(self.relaxation)
@@ -79,7 +79,7 @@ class COMPASS(Solver):
         check_dimension(self, problem)
 
     def start(self, state: State, key: Array) -> COMPASSState:
-        size = self.memory or 4 * state.space.dimension + 27 + self.candidates
+        size = self.memory or 4 * state.space.dimension + 27 + self.batch_size
         return COMPASSState.extend(
             state,
             points=jnp.tile(state.x, (size, 1)),
@@ -132,7 +132,7 @@ class COMPASS(Solver):
         area = promising_area(state.points - x[None], state.kept & ~lost)
         area = area.intersect(space_area(space, x))
         steps = 2 * space.dimension + 4
-        uniforms = jax.random.uniform(key, (2, self.candidates, steps))
+        uniforms = jax.random.uniform(key, (2, self.batch_size, steps))
         axes = (uniforms[0] * space.dimension).astype(jnp.int32)
         directions = jax.nn.one_hot(axes, space.dimension)
 

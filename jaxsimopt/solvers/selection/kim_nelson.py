@@ -25,14 +25,14 @@ class KimNelson(AmongCandidates):
 
     Survivors are observed on common random numbers, and one is dropped once it trails another by
     more than a margin that shrinks to nothing. If the observations are normal and the best is
-    ahead by at least `indifference`, it is picked with probability at least `confidence`. That
+    ahead by at least `indifference_zone`, it is picked with probability at least `confidence`. That
     holds only for a run that ends before the budget does; `Result.details` says which it was.
 
     Args:
         candidates: The points to choose among, one to a row.
-        indifference: The smallest difference worth detecting, the paper's delta.
+        indifference_zone: The smallest difference worth detecting, the paper's delta.
         first_stage: Observations from which the variances are estimated, the paper's n_0.
-        batch_size: Replications averaged into one observation, to bring it nearer to normal.
+        sample_size: Replications averaged into one observation, to bring it nearer to normal.
 
     >>> problem = jso.Problem(lambda x, key: x[0] * jax.random.exponential(key), jso.Box([0], [9]))
     >>> result = jso.solve(problem, jso.solvers.KimNelson([3, 1, 2], 0.5), budget=10_000)
@@ -40,17 +40,17 @@ class KimNelson(AmongCandidates):
     ([1.0], True)
     """
 
-    indifference: float
+    indifference_zone: float
     confidence: float = 0.95
     first_stage: int = 20
-    batch_size: int = 1
+    sample_size: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        in_range("indifference", self.indifference, above=0)
+        in_range("indifference_zone", self.indifference_zone, above=0)
         in_range("confidence", self.confidence, least=0.5, below=1)
         in_range("first_stage", self.first_stage, least=2)
-        in_range("batch_size", self.batch_size, least=1)
+        in_range("sample_size", self.sample_size, least=1)
 
     def start(self, state: State, key: Array) -> KimNelsonState:
         points = self._points(state)
@@ -61,7 +61,7 @@ class KimNelson(AmongCandidates):
         )
 
     def propose(self, state: KimNelsonState, key: Array) -> Request:
-        size = jnp.asarray(self.batch_size).astype(jnp.int32)
+        size = jnp.asarray(self.sample_size).astype(jnp.int32)
         return Request(
             self._points(state), state.stream, state.surviving * size, state.iteration * size
         )
@@ -77,8 +77,8 @@ class KimNelson(AmongCandidates):
 
         freedom, rivals = self.first_stage - 1, max(len(surviving) - 1, 1)
         h_squared = freedom * ((2 * (1 - self.confidence) / rivals) ** (-2 / freedom) - 1)
-        reach = h_squared * squares / freedom / self.indifference
-        margins = jnp.maximum(reach / stage - self.indifference, 0) / 2
+        reach = h_squared * squares / freedom / self.indifference_zone
+        margins = jnp.maximum(reach / stage - self.indifference_zone, 0) / 2
         screening = stage >= self.first_stage
         surviving &= ~(screening & jnp.any(surviving[None] & (differences > margins), axis=1))
         # Once every margin is 0, those left are exactly tied.
@@ -105,7 +105,7 @@ class KimNelson(AmongCandidates):
         else:
             words = (
                 f"The best candidate with probability >= {float(self.confidence):g}, if it leads "
-                f"by {float(self.indifference):g} or more and the observations are normal."
+                f"by {float(self.indifference_zone):g} or more and the observations are normal."
             )
         proven = finished and not int(state.failures)
         return {"proven": proven, "guarantee": words, "survivors": survivors}

@@ -210,7 +210,7 @@ class Campaign:
 
 @restarting_on_discovery
 def _constraint_count(problem: Problem) -> int:
-    if problem.external and not problem.oracle.settled:
+    if problem.external and not problem.oracle._settled:
         x0 = np.asarray(problem.x0, problem.space.dtype)
         sampled_means(problem, x0[None], np.zeros((1, 2), np.uint32), 1)
     return problem.constraint_count
