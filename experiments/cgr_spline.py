@@ -59,6 +59,7 @@ def figures_3_and_4(out, problems, budgets, runs):
     last = curves.groupby(["problem", "solver"])["replications"].transform("max")
     shown = (curves["replications"] == 10_000) | (curves["replications"] == last)
     save_table(curves[shown].round(3), out, "figures_3_and_4")
+    curves.to_csv(out / "curves.csv", index=False)
 
     figure, grid = plt.subplots(
         len(problems), 3, figsize=(12, 3 * len(problems)), squeeze=False, layout="constrained"
@@ -72,6 +73,22 @@ def figures_3_and_4(out, problems, budgets, runs):
             ax.set(xscale="log", xlabel="replications", ylim=limits, title=f"{problem}: {measure}")
             ax.legend()
     save_figure(figure, out, "figures_3_and_4")
+    success_figure(out, curves)
+
+
+def success_figure(out, curves):
+    """The README's figure."""
+    panels = curves.groupby("problem", sort=False)
+    figure, (row,) = plt.subplots(
+        1, len(panels), figsize=(10, 2.8), sharey=True, squeeze=False, layout="constrained"
+    )
+    for ax, (problem, rows) in zip(row, panels, strict=True):
+        for solver, curve in rows.groupby("solver"):
+            ax.plot(curve["replications"] / 1000, curve["optimal"], label=f"{solver} settings")
+        ax.set(xlabel="thousands of replications", ylim=(-0.03, 1.03), title=problem)
+    row[0].set_ylabel("share of runs at the optimum")
+    row[-1].legend()
+    save_figure(figure, out, "success")
 
 
 def main():
