@@ -30,7 +30,8 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
 def test_an_example_prints_its_result(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
-    assert re.search("feasib", capsys.readouterr().out)
+    expected = {"composing_solvers": "Chain(RandomSearch, SPSA)", "simpy_call_centre": "feasib"}
+    assert expected[script.stem] in capsys.readouterr().out
 
 
 def test_the_example_study_is_valid():
