@@ -66,15 +66,30 @@ class Progress(Node):
     def advance(self, solver: Solver, problem: Problem, steps: Any) -> "Progress":
         """Take up to `steps` steps."""
 
-        def unfinished(carry: tuple[Array, Progress]) -> Array:
-            return in_any_run(carry[1].state.running) & (carry[0] < steps)
+        def unfinished(taken: Array, state: State) -> Array:
+            return in_any_run(state.running) & (taken < steps)
 
-        def step(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+        def step(carry: tuple[Array, State]) -> tuple[Array, State]:
+            taken, state = carry
+            return taken + 1, solver.tell(state, simulate(problem, solver.ask(state)))
+
+        # Writing the history costs as much as a cheap step, so it waits for a checkpoint.
+        def to_checkpoint(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
             taken, progress = carry
-            estimates = simulate(problem, solver.ask(progress.state))
-            return taken + 1, progress.record(solver, solver.tell(progress.state, estimates))
+            checkpoints = progress.history.replications
+            ahead = checkpoints >= _spent_after_step(progress.state)
+            limit = jnp.min(jnp.where(ahead, checkpoints, np.iinfo(np.int32).max))
+            taken, state = jax.lax.while_loop(
+                lambda now: unfinished(*now) & ~in_any_run(_spent_after_step(now[1]) > limit),
+                step,
+                (taken, progress.state),
+            )
+            return taken, progress.record(solver, state)
 
-        return jax.lax.while_loop(unfinished, step, (jnp.zeros((), jnp.uint32), self))[1]
+        start = jnp.zeros((), jnp.uint32), self
+        return jax.lax.while_loop(
+            lambda carry: unfinished(carry[0], carry[1].state), to_checkpoint, start
+        )[1]
 
     def trace(self, numpy: Any = jnp) -> Trace:
         """Fill in the history. `numpy` is `jax.numpy`, or NumPy for arrays already on the host."""
@@ -84,6 +99,10 @@ class Progress(Node):
         state = self.state
         history = self.history.replace(x=x)
         return Trace(x[..., -1, :], state.replications, state.status, state, history)
+
+
+def _spent_after_step(state: State) -> Array:
+    return state.replications + jnp.sum(state.request.counts, dtype=jnp.int32)
 
 
 def checkpoint_budgets(budget: int, checkpoints: int) -> np.ndarray:

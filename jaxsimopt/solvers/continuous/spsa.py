@@ -103,7 +103,7 @@ class SPSA(Solver):
         words = jax.random.bits(key, (-(-len(axes) // 32),), jnp.uint32)
         heads = ((words if len(words) == 1 else words[axes // 32]) >> (axes % 32)) & 1
         widths = self._widths(state) * (1 + jnp.maximum(state.misses - _LOST, 0) % 32)
-        offset = jnp.where(heads == 1, widths, -widths)
+        offset = widths * (2 * heads.astype(float) - 1)  # a `where` would be a mispredicted branch
         points = state.x[None] + np.array([[1], [-1]], np.int8) * offset[None]
         points = jax.vmap(lambda x: project_scaled(state.space, x, widths, state.x))(points)
         offsets = np.array([0, 0 if self.common_random_numbers else 1])
