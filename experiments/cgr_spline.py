@@ -87,7 +87,7 @@ def success_figure(out, curves):
             ax.plot(curve["replications"] / 1000, curve["optimal"], label=f"{solver} settings")
         ax.set(xlabel="thousands of replications", ylim=(-0.03, 1.03), title=problem)
     row[0].set_ylabel("share of runs at the optimum")
-    row[-1].legend()
+    row[-1].legend(loc="center right")
     save_figure(figure, out, "success")
 
 

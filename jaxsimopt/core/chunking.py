@@ -8,6 +8,7 @@ from jax.extend.core import jaxprs_in_params
 
 _ASSUMED_LOOP_TURNS = 100  # for a while loop, whose length is unknown until it runs
 _CHEAP_WORK = 2_000
+_LANES = 32  # a few vector registers' worth
 _CPU_CHUNK_ELEMENTS = 2**18  # keeps a chunk's largest array in cache
 _ACCELERATOR_CHUNK_ELEMENTS = 2**26
 
@@ -47,7 +48,12 @@ def chunk_width(size: OracleSize, rows: int, single: bool) -> int:
         widest, elements = 2**14, _ACCELERATOR_CHUNK_ELEMENTS
         wanted = rows if single else max(1024, 16 * rows)
     fits = max(1, elements // size.largest_array)
-    return min(wanted if single else _power_of_two(wanted), widest, _power_of_two(fits))
+    width = min(wanted if single else _power_of_two(wanted), widest, _power_of_two(fits))
+    if rows <= width or size.cheap:
+        return width
+    # Share the rows evenly, or a replication of each could leave the last chunk nearly empty.
+    share = math.ceil(rows / math.ceil(rows / width))
+    return min(width, _LANES * math.ceil(share / _LANES))
 
 
 def _power_of_two(number: int) -> int:

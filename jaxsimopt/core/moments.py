@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxsimopt.core import short_draws
 from jaxsimopt.core.batching import in_any_run, when
 from jaxsimopt.core.chunking import OracleSize, chunk_width, measure
 from jaxsimopt.core.pytree import take
@@ -29,7 +30,7 @@ _ROUND = 1024
 class _Program(NamedTuple):
     """A traced replication, with everything that it closes over made an argument."""
 
-    evaluate: Callable[[Sequence[Array], Array, Array], Array]
+    evaluate: Callable[[Sequence[Array], Array, Array, Array], Array]
     size: OracleSize
     outputs: int
     checked: int
@@ -53,9 +54,9 @@ def sample_moments(
     traced = jax.make_jaxpr(function)(oracle, point, words)
     jaxpr, closed_over = traced.jaxpr, len(traced.consts)
 
-    def evaluate(parameters: Sequence[Array], x: Array, key_words: Array) -> Array:
+    def evaluate(parameters: Sequence[Array], x: Array, key_words: Array, always: Array) -> Array:
         consts, leaves = parameters[:closed_over], parameters[closed_over:]
-        return jax.core.eval_jaxpr(jaxpr, consts, *leaves, x, key_words)[0]
+        return short_draws.evaluate(jaxpr, consts, [*leaves, x, key_words], always)[0]
 
     parameters = [jnp.asarray(value) for value in (*traced.consts, *jax.tree.leaves(oracle))]
     outputs = traced.out_avals[0].shape[0]
@@ -78,7 +79,7 @@ def _evaluate_lanes(
 
     def replication(parameters: list[Array], x: Array, words: Array, index: Array) -> Array:
         key = jax.random.fold_in(wrap_words(words), index)
-        return program.evaluate(parameters, x, jax.random.key_data(key))
+        return program.evaluate(parameters, x, jax.random.key_data(key), always)
 
     def evaluate() -> Array:
         axes = [0 if flag else None for flag in per_lane]

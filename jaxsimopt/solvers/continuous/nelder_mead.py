@@ -126,7 +126,7 @@ class NelderMead(Solver):
         vertices, values = select(
             phase == VERTICES, (state.request.points, estimates.objective), (vertices, values)
         )
-        order = jnp.argsort(values)
+        order = _ascending(values)
         state = state.replace(
             x=vertices[order[0]],
             phase=following,
@@ -153,7 +153,7 @@ class NelderMead(Solver):
         space = state.space
         # One random point gives the new simplex its orientation, and a lost search its way out.
         random = space.sample(key, state.x)
-        x = jnp.where(lost, random, state.x)
+        x = when(lost, lambda _: random, state.x)
         lengths = axis_lengths(space, x)
         travelled = jnp.max(jnp.abs(x - state.origin) / state.edges)
         edges = state.edges * jnp.clip(travelled, jnp.where(state.noisy, 0.7, 0.25), 2)
@@ -175,4 +175,14 @@ def _simplex(space: Box, x: Array, edges: Array, signs: Array) -> Array:
     """`x` and a step along each axis, turned round where a bound is too near."""
     ahead, behind = space.upper - x, x - space.lower
     signs = jnp.where(jnp.minimum(ahead, behind) < edges, jnp.where(ahead > behind, 1, -1), signs)
-    return x[None] + jnp.vstack([jnp.zeros_like(x), jnp.diag(signs * edges)])
+    # A scatter, since XLA would compute the steps anew for each entry of a diagonal matrix.
+    axes = jnp.arange(len(x))
+    return jnp.tile(x, (len(x) + 1, 1)).at[axes + 1, axes].add(signs * edges)
+
+
+def _ascending(values: Array) -> Array:
+    """A stable `argsort`, by counting: for a batch of short rows, XLA's sort is far slower."""
+    index, values = jnp.arange(len(values)), jnp.where(jnp.isnan(values), jnp.inf, values)
+    earlier = index[None] < index[:, None]
+    ahead = jnp.where(earlier, values[None] <= values[:, None], values[None] < values[:, None])
+    return jnp.zeros_like(index).at[jnp.sum(ahead, axis=1)].set(index)

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import importlib.metadata
 import platform
 import warnings
@@ -101,7 +102,7 @@ class Campaign:
 
     def _manifest(self) -> dict[str, Any]:
         libraries = ("jax", "jaxlib", "numpy", "optax", "pyarrow")
-        versions = {name: importlib.metadata.version(name) for name in libraries}
+        versions = {name: _installed_version(name) for name in libraries}
         return {
             "seed": self.seed,
             "macroreps": self.macroreps,
@@ -226,3 +227,8 @@ def _finished(store: MemoryStore | FolderStore) -> dict[tuple[str, str], list[in
         for row in _distinct(table):
             done[row["problem"], row["solver"]].append(row["macrorep"])
     return done
+
+
+@functools.cache  # reading the metadata takes longer than a small sweep's runs
+def _installed_version(library: str) -> str:
+    return importlib.metadata.version(library)
