@@ -68,8 +68,11 @@ def derivatives(
         # Points projected onto a face have left their axes. The ridge picks the flattest fit.
         terms = jnp.hstack([moves, moves**2 / 2])
         ridge = jnp.diag(jnp.repeat(jnp.array([1e-5, 1e-4]), dimension))
-        solution = run_by_run(jnp.linalg.solve)(terms.T @ terms + ridge, terms.T @ rises).T
-        return Derivatives(solution[:, :dimension], solution[:, dimension:])
+        solve, gram = run_by_run(jnp.linalg.solve), terms.T @ terms + ridge
+        rough = solve(gram, terms.T @ rises)
+        # So small a ridge magnifies rounding across a face; a step of refinement removes it.
+        fit = (rough + solve(gram, terms.T @ (rises - terms @ rough) - ridge @ rough)).T
+        return Derivatives(fit[:, :dimension], fit[:, dimension:])
     first, second = (jnp.diagonal(half)[None] for half in (moves[:dimension], moves[dimension:]))
     first_slope = rises[:dimension].T / jnp.where(first == 0, 1, first)
     second_slope = rises[dimension:].T / jnp.where(second == 0, 1, second)
