@@ -43,7 +43,7 @@ def chunk_width(size: OracleSize, rows: int, single: bool) -> int:
     """Wide chunks vectorise better; narrow ones waste less on the idle lanes of the last chunk."""
     if jax.default_backend() == "cpu":
         widest, elements = 256, _CPU_CHUNK_ELEMENTS
-        wanted = rows if single else widest if size.cheap else max(32, rows)
+        wanted = rows if single else widest if size.cheap else max(_LANES, rows)
     else:
         widest, elements = 2**14, _ACCELERATOR_CHUNK_ELEMENTS
         wanted = rows if single else max(1024, 16 * rows)

@@ -153,6 +153,7 @@ class NelderMead(Solver):
         space = state.space
         # One random point gives the new simplex its orientation, and a lost search its way out.
         random = space.sample(key, state.x)
+        # A branch, since XLA would repeat the draw for each vertex that a `where` feeds.
         x = when(lost, lambda _: random, state.x)
         lengths = axis_lengths(space, x)
         travelled = jnp.max(jnp.abs(x - state.origin) / state.edges)

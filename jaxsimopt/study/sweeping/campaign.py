@@ -229,6 +229,6 @@ def _finished(store: MemoryStore | FolderStore) -> dict[tuple[str, str], list[in
     return done
 
 
-@functools.cache  # reading the metadata takes longer than a small sweep's runs
+@functools.cache  # reading the metadata would be a large part of a small sweep's time
 def _installed_version(library: str) -> str:
     return importlib.metadata.version(library)
