@@ -46,7 +46,7 @@ def _example_study():
 @pytest.fixture(autouse=True)
 def _jax_settings(request, doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jso=jso)
-    if request.node.path.parent.name == "analysis":
+    if request.node.path.parts[-3:-1] == ("jaxsimopt", "analysis"):
         doctest_namespace["study"] = _example_study()
     optimised = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 import jaxsimopt as jso
+from jaxsimopt.front.solve import solve_repeatedly
 from jaxsimopt.problems.simopt_models import TESTBED
-from jaxsimopt.study.solve import solve_repeatedly
 
 OURS = "jaxsimopt"
 SCORING_REPLICATIONS = 20_000

@@ -1,4 +1,8 @@
-"""Simulation optimisation on JAX."""
+"""Simulation optimisation on JAX.
+
+Start reading in `core`: the problem, the spaces and the solver protocol. docs/architecture.md has
+the map of the rest.
+"""
 
 from jaxsimopt import (
     convex,
@@ -12,26 +16,26 @@ from jaxsimopt import (
     variable_sample,
 )
 from jaxsimopt._version import __version__
+from jaxsimopt.base.pytree import static
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import static
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.run import History, Trace, resume, run
-from jaxsimopt.core.sampling import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.spaces import Box, Lattice, Permutations, Space
 from jaxsimopt.core.status import Status
+from jaxsimopt.front.estimate import Evaluation, estimate
+from jaxsimopt.front.solve import Result, solve
 from jaxsimopt.interop.host import HostOracle
 from jaxsimopt.interop.scenarios import ScenarioOracle
 from jaxsimopt.interop.simopt import from_simopt
+from jaxsimopt.roots.find import find_roots
 from jaxsimopt.stats.summary import Summary
-from jaxsimopt.study.estimate import Evaluation, estimate
-from jaxsimopt.study.roots import find_roots
-from jaxsimopt.study.saved_states import load_state, save_state
-from jaxsimopt.study.solve import Result, solve
-from jaxsimopt.study.sweeping.grid import grid
-from jaxsimopt.study.sweeping.results import Study, load
-from jaxsimopt.study.sweeping.sweep import sweep
+from jaxsimopt.storage.saved_states import load_state, save_state
+from jaxsimopt.sweeps.grid import grid
+from jaxsimopt.sweeps.study import Study, load
+from jaxsimopt.sweeps.sweep import sweep
 
 __all__ = [
     "Box",

@@ -1,6 +1,6 @@
 """Summaries of a `Study`, as tables with 95% bootstrap intervals (`low`, `high`)."""
 
-from jaxsimopt.study.analysis.metrics import (
+from jaxsimopt.analysis.metrics import (
     area_under_curve,
     compare,
     feasibility,

@@ -1,7 +1,7 @@
 """Matplotlib plots of `jso.metrics`. Each draws on `ax`, or on a new one, and returns it."""
 
-from jaxsimopt.study.analysis.landscape import landscape
-from jaxsimopt.study.analysis.plots import (
+from jaxsimopt.analysis.landscape import landscape
+from jaxsimopt.analysis.plots import (
     area_under_curve,
     compare,
     feasibility,

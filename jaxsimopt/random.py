@@ -1,5 +1,5 @@
 """Fast samplers for use in oracles, where those of `jax.random` are slow."""
 
-from jaxsimopt.core.samplers import gamma, poisson
+from jaxsimopt.engine.distributions import gamma, poisson
 
 __all__ = ["gamma", "poisson"]

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from jaxsimopt.cli.study_file import read_study
 from jaxsimopt.core.solver import REGISTRY
 from jaxsimopt.problems.catalogue import CATALOGUE
-from jaxsimopt.study.sweeping.study_file import read_study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

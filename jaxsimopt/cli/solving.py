@@ -8,11 +8,11 @@ from typing import Any
 import click
 import numpy as np
 
+from jaxsimopt.cli.lookup import build_problem, build_solver
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.status import Status
+from jaxsimopt.front.solve import Result, solve_repeatedly
 from jaxsimopt.stats.summary import Summary
-from jaxsimopt.study.lookup import build_problem, build_solver
-from jaxsimopt.study.solve import Result, solve_repeatedly
 
 _SOLVER_PREFIX = "solver."
 _ANSWERS_SHOWN = 10

@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
-from jaxsimopt.study.analysis import metrics
-from jaxsimopt.study.sweeping.results import Study, load
-from jaxsimopt.study.sweeping.study_file import read_study
-from jaxsimopt.study.sweeping.sweep import sweep
+from jaxsimopt.analysis import metrics
+from jaxsimopt.cli.study_file import read_study
+from jaxsimopt.sweeps.study import Study, load
+from jaxsimopt.sweeps.sweep import sweep
 
 _INTERRUPTED_EXIT = 130
 _ROWS_SHOWN = 60

@@ -1,1 +1,1 @@
-"""Problems, spaces, the solver protocol, and the pure functions that drive them."""
+"""What a solver's author reads: `problem`, `spaces`, `request` and `solver`, then `run`."""

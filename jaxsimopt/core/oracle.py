@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import is_traced
-from jaxsimopt.core.sampling import Estimates, Request
-from jaxsimopt.core.streams import wrap_words
+from jaxsimopt.base.checks import is_traced
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.engine.streams import wrap_words
 
 _OUTSIDE_JAX = (
     "To run a simulator written in NumPy or plain Python as it is, wrap it: "

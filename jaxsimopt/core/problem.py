@@ -7,9 +7,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxsimopt.core.checks import in_range
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.oracle import ExternalOracle, as_pytree, output_count
-from jaxsimopt.core.pytree import Node, static
 from jaxsimopt.core.spaces import Space
 
 

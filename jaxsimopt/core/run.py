@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.batching import in_any_run
-from jaxsimopt.core.checks import whole_number
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import whole_number
+from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import Node
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
 

@@ -1,5 +1,6 @@
 """The one place where an oracle is called."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.moments import sample_moments
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.engine.moments import row_moments
+from jaxsimopt.engine.rows import Rows
 
 
 def simulate(problem: Problem, request: Request, *, width: int | None = None) -> Estimates:
@@ -50,6 +52,14 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
         variance=moments.variance[:, :outputs],
         gradient=gradient,
     )
+
+
+def sample_moments(
+    function: Callable[[Any, Array, Array], Array], bound: Any, request: Request, **options: Any
+) -> Estimates:
+    """The moments of `function(bound, x, key_words)` for each row; see `row_moments`."""
+    rows = Rows(request.points, request.keys, request.counts, request.offsets, request.single)
+    return Estimates(*row_moments(function, bound, rows, **options))
 
 
 def _with_gradients(oracle: Any, x: Array, key_words: Array) -> Array:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.checks import whole_number
+from jaxsimopt.base.checks import whole_number
+from jaxsimopt.base.pytree import Node, as_arrays, select, static
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import Node, as_arrays, select, static
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.spaces import Space
 from jaxsimopt.core.status import Status
-from jaxsimopt.core.streams import as_key, successors
+from jaxsimopt.engine.streams import as_key, successors
 
 _MAX_IDLE_STEPS = 10_000  # requests for nothing, in a row, before a run counts as stalled
 

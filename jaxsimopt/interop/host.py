@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsimopt.core.checks import whole_number
+from jaxsimopt.base.checks import whole_number
 from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle, SimulationError, as_vector
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 
 _TASKS = 64  # at most, for one round on an executor
 _ROUND = 2**16  # replications held in memory at once, for each row

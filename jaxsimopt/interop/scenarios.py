@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.oracle import as_pytree
-from jaxsimopt.core.pytree import Node
 
 
 class ScenarioOracle(Node):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsimopt.core.checks import unknown_name
+from jaxsimopt.base.checks import unknown_name
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box, Lattice
 from jaxsimopt.interop.host import HostOracle

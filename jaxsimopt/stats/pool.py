@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.pytree import Node, select, take
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.base.pytree import Node, select, take
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.stats.ranking import Score, best, constraint_scale, score
 
 _FIRST_SAMPLE = 8

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.sampling import Estimates
+from jaxsimopt.core.request import Estimates
 
 
 class Score(NamedTuple):

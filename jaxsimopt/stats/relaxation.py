@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.checks import in_range
-from jaxsimopt.core.pytree import Node, static
-from jaxsimopt.core.sampling import Estimates
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.pytree import Node, static
+from jaxsimopt.core.request import Estimates
 
 _LOOSEST, _TIGHTEST = 0.1, 0.45  # the range of exponents in rule (8)
 

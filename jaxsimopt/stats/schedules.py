@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import in_range, is_traced
-from jaxsimopt.core.pytree import Node, static
+from jaxsimopt.base.checks import in_range, is_traced
+from jaxsimopt.base.pytree import Node, static
 
 _LARGEST = 2**30  # sizes saturate here, exactly in float32, instead of overflowing
 _PROBES = np.concatenate([np.arange(64), 2 ** np.arange(6, 21)])  # where a function is checked

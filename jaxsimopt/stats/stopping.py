@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc
 
-from jaxsimopt.core.checks import in_range
-from jaxsimopt.core.pytree import Node, select
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.pytree import Node, select
 
 
 class Sample(NamedTuple):

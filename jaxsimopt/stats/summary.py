@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsimopt.core.sampling import Estimates
+from jaxsimopt.core.request import Estimates
 
 CONFIDENCE = 0.95
 

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 import jaxsimopt as jso
 from jaxsimopt.core.solver import REGISTRY
-from jaxsimopt.core.streams import hash_point
+from jaxsimopt.engine.streams import hash_point
 
 BUDGET = 2000
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsimopt as jso
-from jaxsimopt.study.batch import to_host
+from jaxsimopt.base.pytree import to_host
 from tests.conformance.cases import BUDGET, CASES, EXEMPTIONS
 
 CLOSE = 0.15  # a gap, of 9.3 at the start

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxsimopt as jso
-from jaxsimopt.core.streams import as_key
+from jaxsimopt.engine.streams import as_key
 
 BOX = jso.Box([-9.0], [9.0])
 KEY = as_key(jax.random.key(3))

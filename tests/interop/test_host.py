@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsimopt as jso
-from tests.study.models import Walk
+from tests.sweeps.models import Walk
 
 BOX = jso.Box([-3, -3], [3, 3])
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxsimopt.core.pytree import Node
+from jaxsimopt.base.pytree import Node
 
 
 class Space(Node):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import one_of
+from jaxsimopt.base.checks import one_of
 
 Neighbourhood: TypeAlias = str | tuple[tuple[int, ...], ...]
 

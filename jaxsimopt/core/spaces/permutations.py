@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import MAX_DIMENSION, is_traced, one_of, whole_number
-from jaxsimopt.core.pytree import static
+from jaxsimopt.base.checks import MAX_DIMENSION, is_traced, one_of, whole_number
+from jaxsimopt.base.pytree import static
 from jaxsimopt.core.spaces.base import Space
 
 NEIGHBOURHOODS = ("swap", "2-opt", "insert")

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import MAX_DIMENSION, is_traced
-from jaxsimopt.core.pytree import static
+from jaxsimopt.base.checks import MAX_DIMENSION, is_traced
+from jaxsimopt.base.pytree import static
 from jaxsimopt.core.spaces.base import Space
 
 _PROJECTION_SWEEPS = 500

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core.checks import in_range, is_traced
+from jaxsimopt.base.checks import in_range, is_traced
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.problems.catalogue import catalogued

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core import samplers
-from jaxsimopt.core.batching import in_any_run
-from jaxsimopt.core.checks import in_range, is_traced, whole_number
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import in_range, is_traced, whole_number
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
+from jaxsimopt.engine import distributions
 from jaxsimopt.problems.catalogue import catalogued
 
 _BLOCK = 64  # generator words at a time; each holds two arrival times
@@ -68,7 +68,7 @@ def _oracle(
     arrival_rate: float, threshold: float, slot: float, x: Array, key: Array
 ) -> tuple[Array, Array]:
     count_key, time_key = jax.random.split(key)
-    arrivals = samplers.poisson(count_key, arrival_rate * slot, (len(x) + 1,))
+    arrivals = distributions.poisson(count_key, arrival_rate * slot, (len(x) + 1,))
     wait = jnp.sum(arrivals * _slots_to_wait(x)) + _time_to_slot_ends(time_key, jnp.sum(arrivals))
     return jnp.sum(x), slot * wait - threshold
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core import samplers
-from jaxsimopt.core.batching import in_any_run
-from jaxsimopt.core.checks import in_range, is_traced, whole_number
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import in_range, is_traced, whole_number
+from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import Node, static
 from jaxsimopt.core.spaces import Lattice
+from jaxsimopt.engine import distributions
 from jaxsimopt.problems.catalogue import catalogued
 
 _MAX_RATE = 85  # three rates must fit in the 256 values of a byte
@@ -78,7 +78,7 @@ class _Simulation(Node):
         cells = 255 // jnp.sum(x[:3])
         edges = cells * x[0], cells * (x[0] + x[1]), cells * (x[0] + x[1] + x[2])
         windows = jnp.stack([self.warmup, self.horizon - self.warmup]).astype(float)
-        ticks = samplers.poisson(count_key, windows * (256 / cells))
+        ticks = distributions.poisson(count_key, windows * (256 / cells))
         # The warm-up is padded with idle ticks to whole blocks.
         warm_blocks = -(-ticks[0] // _BLOCK)
         end = warm_blocks * _BLOCK + ticks[1]

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core.checks import MAX_DIMENSION, in_range, whole_number
+from jaxsimopt.base.checks import MAX_DIMENSION, in_range, whole_number
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.samplers import open_uniform
 from jaxsimopt.core.spaces import Box
-from jaxsimopt.core.streams import hash_point
+from jaxsimopt.engine.distributions import open_uniform
+from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.problems.catalogue import catalogued
 
 _KEPT_MASS = math.erf(3 / math.sqrt(2))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core.checks import in_range, is_traced, whole_number
+from jaxsimopt.base.checks import in_range, is_traced, whole_number
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.samplers import open_uniform
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine.distributions import open_uniform
 from jaxsimopt.problems.catalogue import catalogued
 
 # Mean demand, penalty cost and set-up cost: the paper's Table 3.

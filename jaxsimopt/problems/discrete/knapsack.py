@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy import special
 from jax.tree_util import Partial
 
-from jaxsimopt.core.checks import in_range, is_traced, whole_number
+from jaxsimopt.base.checks import in_range, is_traced, whole_number
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.problems.catalogue import catalogued

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core.checks import in_range, whole_number
+from jaxsimopt.base.checks import in_range, whole_number
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
-from jaxsimopt.core.streams import hash_point
+from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.problems.catalogue import catalogued
 
 

@@ -10,11 +10,11 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
-from jaxsimopt.core.batching import in_any_run
-from jaxsimopt.core.checks import in_range, one_of, whole_number
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import in_range, one_of, whole_number
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.samplers import open_uniform
 from jaxsimopt.core.spaces import Lattice
+from jaxsimopt.engine.distributions import open_uniform
 from jaxsimopt.problems.catalogue import catalogued
 
 HOURS = 24.0

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core.checks import in_range, whole_number
+from jaxsimopt.base.checks import in_range, whole_number
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.problems.catalogue import catalogued

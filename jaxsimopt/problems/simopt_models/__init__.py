@@ -6,7 +6,7 @@ Their definitions, default parameters, starts, bounds and senses are those of si
 from collections.abc import Callable
 from typing import Any
 
-from jaxsimopt.core.checks import unknown_name
+from jaxsimopt.base.checks import unknown_name
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.problems.catalogue import CATALOGUE
 from jaxsimopt.problems.simopt_models.activity_network import activity_network

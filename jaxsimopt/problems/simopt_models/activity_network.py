@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core.checks import all_positive, is_traced
+from jaxsimopt.base.checks import all_positive, is_traced
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
 

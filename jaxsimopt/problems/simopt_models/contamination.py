@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core import samplers
-from jaxsimopt.core.checks import in_range, whole_number
+from jaxsimopt.base.checks import in_range, whole_number
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
+from jaxsimopt.engine import distributions
 
 # Each rate is Beta(1, b). These are the b of the first level, of contamination and of restoration.
 _INITIAL, _SPREAD, _RESTORATION = 30.0, 5.67, 0.429
@@ -23,7 +23,7 @@ def contamination(*, stages: int = 5, threshold: float = 0.1, risk: float = 0.2)
 
 
 def _oracle(threshold: float, risk: float, x: Array, key: Array) -> tuple[Array, Array]:
-    dirty, clean = samplers.open_uniform(key, (2, len(x)))
+    dirty, clean = distributions.open_uniform(key, (2, len(x)))
     # U^(1/b) is one minus a Beta(1, b) draw: the share that a step leaves as it was.
     levels = [1 - dirty[0] ** (1 / _INITIAL)]
     for stage in range(1, len(x)):

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core.batching import in_any_run
-from jaxsimopt.core.checks import in_range
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import in_range
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
 

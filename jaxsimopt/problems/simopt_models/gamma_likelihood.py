@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core import samplers
-from jaxsimopt.core.checks import all_positive
+from jaxsimopt.base.checks import all_positive
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine import distributions
 
 
 def gamma_likelihood(*, first_shape: float = 2.0, second_shape: float = 5.0) -> Problem:
@@ -20,8 +20,10 @@ def gamma_likelihood(*, first_shape: float = 2.0, second_shape: float = 5.0) -> 
 
 def _log_likelihood(first_shape: float, second_shape: float, x: Array, key: Array) -> Array:
     first_key, second_key = jax.random.split(key)
-    second = samplers.gamma(second_key, second_shape)
-    first = jnp.maximum(samplers.gamma(first_key, first_shape * second), jnp.finfo(x.dtype).tiny)
+    second = distributions.gamma(second_key, second_shape)
+    first = jnp.maximum(
+        distributions.gamma(first_key, first_shape * second), jnp.finfo(x.dtype).tiny
+    )
     return _log_density(first, x[0] * second) + _log_density(second, x[1])
 
 

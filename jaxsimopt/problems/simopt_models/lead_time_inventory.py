@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core import samplers
-from jaxsimopt.core.checks import all_positive, whole_number
+from jaxsimopt.base.checks import all_positive, whole_number
+from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import Node, static
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine import distributions
 
 
 def lead_time_inventory(
@@ -51,7 +51,7 @@ class _DailyCost(Node):
     def __call__(self, x: Array, key: Array) -> Array:
         demand_key, lead_key = jax.random.split(key)
         demands = self.mean_demand * jax.random.exponential(demand_key, (self.horizon,))
-        leads = samplers.poisson(lead_key, self.mean_lead_time, (self.horizon,))
+        leads = distributions.poisson(lead_key, self.mean_lead_time, (self.horizon,))
 
         # Orders depend only on the inventory position, which lead times do not touch.
         def review(position: Array, demand: Array) -> tuple[Array, Array]:

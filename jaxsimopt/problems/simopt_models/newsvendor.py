@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsimopt.core import samplers
-from jaxsimopt.core.checks import all_positive, in_range
+from jaxsimopt.base.checks import all_positive, in_range
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine import distributions
 
 
 def newsvendor(
@@ -31,5 +31,5 @@ def newsvendor(
 def _profit(
     purchase: float, sale: float, salvage: float, c: float, k: float, x: Array, key: Array
 ) -> Array:
-    demand = jnp.expm1(-jnp.log(samplers.open_uniform(key)) / k) ** (1 / c)
+    demand = jnp.expm1(-jnp.log(distributions.open_uniform(key)) / k) ** (1 / c)
     return (salvage - purchase) * x[0] + (sale - salvage) * jnp.minimum(x[0], demand)

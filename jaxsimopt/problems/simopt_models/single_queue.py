@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import all_positive, whole_number
+from jaxsimopt.base.checks import all_positive, whole_number
+from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import Node, static
 from jaxsimopt.core.spaces import Box
 
 _SLOWEST_SERVICE = 1e-3  # keeps the bound x = 0 finite

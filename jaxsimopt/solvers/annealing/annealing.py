@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.checks import in_range, one_of
+from jaxsimopt.base.checks import in_range, one_of
+from jaxsimopt.base.pytree import select, static, take
 from jaxsimopt.core.oracle import as_pytree
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import select, static, take
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Lattice, Permutations, neighbourhoods, permutations
 from jaxsimopt.core.status import Status
-from jaxsimopt.core.streams import successors
-from jaxsimopt.solvers.annealing import moves
-from jaxsimopt.solvers.annealing.best_so_far import SEARCH_SHARE, Nomination, Races
-from jaxsimopt.solvers.annealing.comparison import Comparison
+from jaxsimopt.engine.streams import successors
+from jaxsimopt.solvers.annealing.parts import moves
+from jaxsimopt.solvers.annealing.parts.best_so_far import SEARCH_SHARE, Nomination, Races
+from jaxsimopt.solvers.annealing.parts.comparison import Comparison
 from jaxsimopt.stats.schedules import Constant, Polynomial, Schedule, as_schedule
 from jaxsimopt.stats.stopping import Sample, StoppingRule
 

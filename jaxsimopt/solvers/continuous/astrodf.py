@@ -5,10 +5,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.checks import in_range
-from jaxsimopt.core.sampling import Estimates
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.solver import register
-from jaxsimopt.solvers.continuous.trust_region import (
+from jaxsimopt.solvers.continuous.parts.trust_region import (
     TrustRegion,
     TrustRegionState,
     Verdict,

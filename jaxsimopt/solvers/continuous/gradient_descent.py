@@ -5,19 +5,19 @@ from typing import Any, Literal, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.batching import when
-from jaxsimopt.core.checks import in_range, one_of
+from jaxsimopt.base.branching import when
+from jaxsimopt.base.checks import in_range, one_of
+from jaxsimopt.base.pytree import select, static
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import select, static
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
-from jaxsimopt.solvers.continuous.calibration import StepSizes, Widths
-from jaxsimopt.solvers.continuous.continuity import has_unbiased_gradients
-from jaxsimopt.solvers.continuous.optimizers import check_optimizer, first_memory
-from jaxsimopt.solvers.continuous.restoration import ConstraintModel
-from jaxsimopt.solvers.continuous.scaling import axis_lengths, project_scaled
-from jaxsimopt.solvers.continuous.stencil import derivatives, stencil, too_large
+from jaxsimopt.solvers.continuous.parts.calibration import StepSizes, Widths
+from jaxsimopt.solvers.continuous.parts.continuity import has_unbiased_gradients
+from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory
+from jaxsimopt.solvers.continuous.parts.restoration import ConstraintModel
+from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
+from jaxsimopt.solvers.continuous.parts.stencil import derivatives, stencil, too_large
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
 _SETTLING_SHARE = 0.25  # of the budget, spent on the constraints alone

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.batching import when
-from jaxsimopt.core.checks import in_range
+from jaxsimopt.base.branching import when
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.pytree import select, static
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import select, static
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.core.status import Status
-from jaxsimopt.solvers.continuous.scaling import axis_lengths, project_scaled
-from jaxsimopt.solvers.continuous.stencil import narrowest, too_large
+from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
+from jaxsimopt.solvers.continuous.parts.stencil import narrowest, too_large
 from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
 
 VERTICES, REFLECT, EXPAND, CONTRACT = range(4)

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.checks import in_range, whole_number
+from jaxsimopt.base.checks import in_range, whole_number
+from jaxsimopt.base.pytree import static
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import static
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
-from jaxsimopt.core.streams import successors
-from jaxsimopt.solvers.continuous.archive import Archive, shrinking_ball
-from jaxsimopt.solvers.continuous.frame import Frame
-from jaxsimopt.solvers.continuous.optimizers import check_optimizer
-from jaxsimopt.solvers.continuous.scaling import axis_lengths
-from jaxsimopt.solvers.continuous.surrogate_search import fit, masked_mean, minimise
-from jaxsimopt.solvers.continuous.surrogates import CubicRBF, Surrogate, squared_distances
-from jaxsimopt.solvers.promising_area import Area, hit_and_run, promising_area, space_area
+from jaxsimopt.engine.streams import successors
+from jaxsimopt.solvers.continuous.parts.archive import Archive, shrinking_ball
+from jaxsimopt.solvers.continuous.parts.frame import Frame
+from jaxsimopt.solvers.continuous.parts.model_step import fit, masked_mean, minimise
+from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer
+from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths
+from jaxsimopt.solvers.continuous.parts.surrogates import CubicRBF, Surrogate, squared_distances
+from jaxsimopt.solvers.parts.promising_area import Area, hit_and_run, promising_area, space_area
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
 MAX_POINTS = 4000  # a fit takes their square in memory, and their cube in time

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import in_range
-from jaxsimopt.core.pytree import select, static
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.pytree import select, static
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
-from jaxsimopt.core.streams import successors
-from jaxsimopt.solvers.continuous.optimizers import check_optimizer, first_memory
-from jaxsimopt.solvers.continuous.scaling import axis_lengths, project_scaled
+from jaxsimopt.engine.streams import successors
+from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory
+from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 
 _FIRST_STEP, _FIRST_PERTURBATION = 0.1, 0.08  # of an axis's length
 _SLOPE_MEMORY = 20  # iterations

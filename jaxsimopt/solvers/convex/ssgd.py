@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.checks import in_range
-from jaxsimopt.core.pytree import static
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.pytree import static
 from jaxsimopt.core.solver import register
-from jaxsimopt.solvers.convex import epochs
-from jaxsimopt.solvers.convex.descent import Descent, SubgradientMethod
-from jaxsimopt.solvers.convex.epochs import Epochs
-from jaxsimopt.solvers.convex.region import Region
+from jaxsimopt.solvers.convex.parts import epochs
+from jaxsimopt.solvers.convex.parts.descent import Descent, SubgradientMethod
+from jaxsimopt.solvers.convex.parts.epochs import Epochs
+from jaxsimopt.solvers.convex.parts.region import Region
 
 
 class Stall(NamedTuple):

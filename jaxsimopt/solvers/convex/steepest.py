@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.checks import in_range, one_of, whole_number
-from jaxsimopt.core.moments import sample_moments
+from jaxsimopt.base.checks import in_range, one_of, whole_number
+from jaxsimopt.base.pytree import select, static
 from jaxsimopt.core.oracle import as_pytree, replicate
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import select, static
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.simulate import sample_moments
 from jaxsimopt.core.solver import State, register
 from jaxsimopt.core.status import Status
-from jaxsimopt.solvers.convex.base import ConvexSolver, members, total
-from jaxsimopt.solvers.convex.region import Region
+from jaxsimopt.solvers.convex.parts.guarantee import ConvexSolver, members, total
+from jaxsimopt.solvers.convex.parts.region import Region
 
 MAX_DIMENSION = 16
 _MOST_EPOCHS = 64  # each quadruples the sample, so no budget reaches more

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxsimopt.core.batching import when
-from jaxsimopt.core.checks import in_range
+from jaxsimopt.base.branching import when
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.pytree import select, take
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import select, take
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.solvers.lattice.rspline import RSPLINE
-from jaxsimopt.solvers.multistart import FINAL, SEARCH, SELECT, Multistart, MultistartState
+from jaxsimopt.solvers.wrappers.multistart import FINAL, SEARCH, SELECT, Multistart, MultistartState
 from jaxsimopt.stats import ranking
 from jaxsimopt.stats.pool import Pool
 from jaxsimopt.stats.relaxation import Relaxation

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.checks import in_range, whole_number
+from jaxsimopt.base.checks import in_range, whole_number
+from jaxsimopt.base.pytree import select, static, take
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import select, static, take
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.solvers.lattice.rspline import check_dimension
-from jaxsimopt.solvers.promising_area import hit_and_run, promising_area, space_area
+from jaxsimopt.solvers.parts.promising_area import hit_and_run, promising_area, space_area
 from jaxsimopt.stats import ranking
 from jaxsimopt.stats.relaxation import Relaxation, check_relaxation
 from jaxsimopt.stats.schedules import Custom, Polynomial, Schedule, as_schedule

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.core.batching import when
+from jaxsimopt.base.branching import when
+from jaxsimopt.base.pytree import select, static, take
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.pytree import select, static, take
-from jaxsimopt.core.sampling import Estimates, Request
+from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Lattice, neighbourhoods
 from jaxsimopt.core.spaces.neighbourhoods import Neighbourhood
-from jaxsimopt.solvers.lattice.visited import Visited
-from jaxsimopt.solvers.simplex import chain, chain_gradient
+from jaxsimopt.solvers.lattice.parts.visited import Visited
+from jaxsimopt.solvers.parts.simplex import chain, chain_gradient
 from jaxsimopt.stats import ranking
 from jaxsimopt.stats.ranking import Score
 from jaxsimopt.stats.relaxation import Relaxation, check_relaxation

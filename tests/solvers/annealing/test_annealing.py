@@ -6,9 +6,9 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxsimopt as jso
-from jaxsimopt.core.streams import hash_point
+from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.solvers import Annealing
-from jaxsimopt.solvers.annealing import moves
+from jaxsimopt.solvers.annealing.parts import moves
 
 
 def table(values, noise, x, key):

@@ -6,7 +6,7 @@ from scipy import optimize
 
 import jaxsimopt as jso
 from jaxsimopt.solvers import NelderMead, RandomSearch
-from jaxsimopt.solvers.continuous.automatic import choose_continuous
+from jaxsimopt.solvers.default import choose_continuous
 
 
 def test_published_nelder_mead_visits_scipys_points(float64):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxsimopt as jso
 from jaxsimopt.solvers import GradientDescent
-from jaxsimopt.solvers.continuous.continuity import has_unbiased_gradients
+from jaxsimopt.solvers.continuous.parts.continuity import has_unbiased_gradients
 
 
 def answers(solver, problem, budget, runs=16):

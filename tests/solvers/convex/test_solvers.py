@@ -8,7 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxsimopt as jso
-from jaxsimopt.core.streams import hash_point
+from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.solvers import SSGD, AdaptiveSSGD, SteepestDescent
 
 

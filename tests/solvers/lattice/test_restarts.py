@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxsimopt as jso
+from jaxsimopt.front.solve import solve_repeatedly
 from jaxsimopt.solvers import COMPASS, RSPLINE, CgRSPLINE, Relaxation
-from jaxsimopt.solvers.simplex import chain, chain_gradient
-from jaxsimopt.study.solve import solve_repeatedly
+from jaxsimopt.solvers.parts.simplex import chain, chain_gradient
 
 EXAMPLE = jso.problems.binding_constraint()
 

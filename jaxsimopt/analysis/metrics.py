@@ -1,0 +1,198 @@
+"""Summaries of a study. The definitions follow Eckman, Henderson and Shashaani (2023).
+
+Normalised progress is 1 at a problem's start and 0 at its best: the known optimum, or else the
+best feasible final answer in the study. An infeasible recommendation counts as no progress.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsimopt.analysis import bootstrap
+from jaxsimopt.analysis.bootstrap import Interval
+from jaxsimopt.analysis.curves import Cell, Curves, curves_of
+from jaxsimopt.base.checks import in_range
+from jaxsimopt.storage.results import Results
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def _table(parts: list[tuple[dict[str, Any], Interval]]) -> "DataFrame":
+    import pandas as pd
+
+    frames = [
+        pd.DataFrame({**labels, "estimate": estimate, "low": low, "high": high})
+        for labels, (estimate, low, high) in parts
+    ]
+    return pd.concat(frames, ignore_index=True)
+
+
+def _mean(curves: Curves, values: np.ndarray, present: np.ndarray) -> Interval:
+    means = bootstrap.weighted_means(curves.weights, values.reshape(len(values), -1), present)
+    return bootstrap.interval(means, int(present.sum()))
+
+
+def _labels(cell: Cell, **more: Any) -> dict[str, Any]:
+    return {"problem": cell.problem, "solver": cell.solver, **more}
+
+
+def progress(study: Results, *, normalise: bool = False) -> "DataFrame":
+    """The mean objective of the recommendation at each checkpoint, raw or normalised.
+
+    >>> jso.metrics.progress(study, normalise=True).iloc[0]["estimate"].item()
+    1.0
+    """
+    curves = curves_of(study)
+    return _table([
+        (
+            _labels(cell, replications=cell.replications),
+            _mean(curves, cell.normalised if normalise else cell.objective, cell.present),
+        )
+        for cell in curves.cells
+    ])  # fmt: skip
+
+
+def area_under_curve(study: Results) -> "DataFrame":
+    """The mean area under the normalised progress curve, a step function on [0, 1]. Less is better.
+
+    >>> jso.metrics.area_under_curve(study).columns.tolist()
+    ['problem', 'solver', 'estimate', 'low', 'high']
+    """
+    curves = curves_of(study)
+    return _table([
+        (_labels(cell), _mean(curves, cell.normalised[:, :-1].mean(axis=1), cell.present))
+        for cell in curves.cells
+    ])  # fmt: skip
+
+
+def final_gap(study: Results) -> "DataFrame":
+    """The mean distance of the final objective from the best, in the problem's units.
+
+    An infeasible answer can have a negative gap, so `feasible` gives the share that were not.
+
+    >>> jso.metrics.final_gap(study).columns.tolist()
+    ['problem', 'solver', 'feasible', 'estimate', 'low', 'high']
+    """
+    curves = curves_of(study)
+    return _table([
+        (
+            _labels(cell, feasible=cell.feasible[cell.present, -1].mean()),
+            _mean(curves, cell.gap[:, -1], cell.present),
+        )
+        for cell in curves.cells
+    ])  # fmt: skip
+
+
+def feasibility(study: Results) -> "DataFrame":
+    """The share of runs whose recommendation is feasible, at each checkpoint.
+
+    >>> jso.metrics.feasibility(study).iloc[0]["estimate"].item()
+    1.0
+    """
+    curves = curves_of(study)
+    return _table([
+        (
+            _labels(cell, replications=cell.replications),
+            bootstrap.at_least_binomial(_mean(curves, cell.feasible, cell.present), cell.runs, 1),
+        )
+        for cell in curves.cells
+    ])  # fmt: skip
+
+
+def solve_time(study: Results, *, level: float = 0.1, quantile: float = 0.5) -> "DataFrame":
+    """The replications by which a `quantile` of the runs first reached normalised `level`.
+
+    It is infinite if too few did; `solved` is the share that ever did.
+
+    >>> jso.metrics.solve_time(study, level=1).iloc[0]["estimate"].item()
+    0.0
+    """
+    _check(level, quantile)
+    curves, parts = curves_of(study), []
+    for cell in curves.cells:
+        reached = _solved_share(curves, cell, cell.present, level, quantile) > 0
+        times = np.where(reached.any(axis=1), cell.replications[reached.argmax(axis=1)], np.inf)
+        labels = _labels(cell, solved=cell.solved(level)[cell.present, -1].mean())
+        parts.append((labels, bootstrap.interval(times[:, None], cell.runs)))
+    return _table(parts)
+
+
+def _check(level: float, quantile: float | None) -> None:
+    in_range("level", level, least=0)
+    in_range("quantile", quantile, above=0, most=1)
+
+
+def _solved_share(
+    curves: Curves, cell: Cell, present: np.ndarray, level: float, quantile: float | None
+) -> np.ndarray:
+    """By resample and checkpoint: the share of runs solved, or whether it is up to `quantile`."""
+    share = bootstrap.weighted_means(curves.weights, cell.solved(level) * 1.0, present)
+    return share if quantile is None else (share >= quantile - 1e-9) * 1.0
+
+
+def solvability(
+    study: Results, *, level: float = 0.1, quantile: float | None = None
+) -> "DataFrame":
+    """Each solver's profile over the problems that it ran, against the `fraction` of the budget.
+
+    By default it is the CDF profile: the share of runs that have reached normalised `level`. With
+    `quantile`, it is the share of problems on which that quantile of the runs has.
+
+    >>> jso.metrics.solvability(study, level=1)["estimate"].unique().tolist()
+    [1.0]
+    """
+    _check(level, quantile)
+    curves, parts = curves_of(study), []
+    for solver in curves.names("solver"):
+        cells = curves.of("solver", solver)
+        shares = [_solved_share(curves, cell, cell.present, level, quantile) for cell in cells]
+        runs = min(cell.runs for cell in cells)
+        bounds = bootstrap.interval(np.mean(shares, axis=0), runs)
+        if quantile is None:
+            bounds = bootstrap.at_least_binomial(bounds, runs, len(cells))
+        parts.append(({"solver": solver, "fraction": cells[0].fractions}, bounds))
+    return _table(parts)
+
+
+def solvability_difference(
+    study: Results, first: str, second: str, *, level: float = 0.1, quantile: float | None = None
+) -> "DataFrame":
+    """The profile of `first` less that of `second`, on the runs that they share.
+
+    >>> table = jso.metrics.solvability_difference(study, "default", "published")
+    >>> table.columns.tolist()
+    ['fraction', 'estimate', 'low', 'high']
+    """
+    _check(level, quantile)
+    curves, differences, runs = curves_of(study), [], []
+    for pair in curves.pairs(first, second):
+        shared = pair[0].present & pair[1].present
+        one, other = (_solved_share(curves, cell, shared, level, quantile) for cell in pair)
+        differences.append(one - other)
+        runs.append(int(shared.sum()))
+    bounds = bootstrap.interval(np.mean(differences, axis=0), min(runs))
+    return _table([({"fraction": pair[0].fractions}, bounds)])
+
+
+def compare(study: Results, first: str, second: str) -> "DataFrame":
+    """On each problem, the mean final objective of `first` less that of `second`, run by run.
+
+    `better` names a solver only if the interval excludes 0 and that solver was feasible at least as
+    often as the other. No allowance is made for looking at many problems.
+
+    >>> jso.metrics.compare(study, "default", "published").columns.tolist()
+    ['problem', 'better', 'estimate', 'low', 'high']
+    """
+    curves, parts = curves_of(study), []
+    for one, other in curves.pairs(first, second):
+        shared = one.present & other.present
+        bounds = _mean(curves, one.objective[:, -1] - other.objective[:, -1], shared)
+        lower = first if bounds[2] < 0 else second if bounds[1] > 0 else ""
+        maximize = study.manifest["problems"][one.problem]["maximize"]
+        better = {first: second, second: first}.get(lower, "") if maximize else lower
+        safer = np.sum(one.feasible[shared, -1] - other.feasible[shared, -1])
+        if (better == first and safer < 0) or (better == second and safer > 0):
+            better = ""
+        parts.append(({"problem": one.problem, "better": better}, bounds))
+    return _table(parts)

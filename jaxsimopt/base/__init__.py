@@ -1,0 +1,1 @@
+"""What every other room stands on: argument checks, pytree classes, and cheap branching."""

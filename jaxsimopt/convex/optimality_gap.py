@@ -1,0 +1,115 @@
+"""Bounding how far a point of a discretely convex problem is from optimal."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsimopt.base.checks import in_range, whole_number
+from jaxsimopt.convex.minorant import Minorant
+from jaxsimopt.convex.premises import refuse_failures, region_of
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.run import checkpoint_budgets
+from jaxsimopt.drivers.batches import run_many
+from jaxsimopt.engine.streams import Purpose, seed_words
+from jaxsimopt.front.estimate import check_problem
+from jaxsimopt.solvers.convex.parts.region import Region
+
+_LEAST_ITERATIONS = 100  # for the normal approximation behind a gap bound
+
+
+@dataclasses.dataclass(frozen=True)
+class GapBound:
+    """What `gap_bound` returns: with probability `confidence`, x is within `bound` of optimal.
+
+    Attributes:
+        estimate: The bound without its margin for noise.
+
+    >>> jso.convex.GapBound(bound=0.5, estimate=0.2, confidence=0.95, replications=1000).bound
+    0.5
+    """
+
+    bound: float
+    estimate: float
+    confidence: float
+    replications: int
+
+
+def gap_bound(
+    problem: Problem,
+    x: Any,
+    *,
+    replications: int,
+    confidence: float = 0.95,
+    multimodular: bool | None = None,
+    seed: int = 0,
+) -> GapBound:
+    """An upper confidence bound on how much worse `x` is than the optimum, however it was found.
+
+    Fresh subgradients, taken along a descent from `x`, average to a plane below the objective. It
+    holds if the objective is L-natural convex, or `multimodular`, and rests on the central limit
+    theorem for martingales.
+
+    >>> problem = jso.Problem(lambda x, key: x[0] + jax.random.normal(key), jso.Lattice([0], [9]))
+    >>> round(jso.convex.gap_bound(problem, [2], replications=1000).bound, 3)
+    2.0
+    """
+    from scipy.special import stdtrit
+
+    check_problem(problem)
+    in_range("confidence", confidence, least=0.5, below=1)
+    region = region_of("gap_bound", problem, multimodular)
+    least = _LEAST_ITERATIONS * Minorant.rows(problem.space.dimension)
+    replications = whole_number("replications", replications, least=least)
+    problem = problem.replace(x0=problem.space.checked(x))
+    key, budgets = seed_words(seed, Purpose.ESTIMATE), checkpoint_budgets(replications, 1)
+    (trace,) = run_many(Minorant(multimodular), problem, key, budgets, lambda spent: None)
+    state = trace.state
+    refuse_failures(int(state.failures))
+    plane, covariance = (np.asarray(part, float) for part in (state.plane, state.covariance))
+    # Measure from where the plane is best known, which is near where the descent settled.
+    here = np.asarray(region.locate(trace.x), float)
+    offset = np.linalg.lstsq(covariance[1:, 1:], -covariance[1:, 0])[0]
+    pivot = np.clip(here + offset, region.lower, region.upper)
+    change = np.eye(len(plane))
+    change[0, 1:] = pivot - here
+    plane, covariance = change @ plane, change @ covariance @ change.T
+    margin = stdtrit(state.iteration, confidence) ** 2 / state.iteration * covariance
+    estimate, bound = _deepest_drop(region, pivot, plane, margin)
+    return GapBound(max(bound, 0.0), max(estimate, 0.0), confidence, int(trace.replications))
+
+
+def _deepest_drop(
+    region: Region, pivot: np.ndarray, plane: np.ndarray, margin: np.ndarray
+) -> tuple[float, float]:
+    """The most of `-plane @ z` for z = (1, y - pivot); then with `sqrt(z margin z)` added.
+
+    The plane's error matters only at the optimum, so one margin is enough, but the optimum may be
+    anywhere. The second figure is the least of three bounds on that maximum.
+    """
+    slope, ends = plane[1:], np.stack([region.lower, region.upper]) - pivot
+    drop = -plane[0] - (_lowest(region, slope) - slope @ pivot)
+    reach, deviations = np.abs(ends).max(axis=0), np.sqrt(np.maximum(np.diagonal(margin), 0))
+    steepest = np.sqrt(max(np.linalg.eigvalsh(margin[1:, 1:])[-1], 0))
+    by_axis = np.max(deviations[1:] * np.abs(ends) - slope * ends, axis=0).sum()
+    bounds = (
+        drop + np.sqrt(np.append(1, reach) @ np.abs(margin) @ np.append(1, reach)),
+        drop + deviations[0] + steepest * np.linalg.norm(reach),
+        -plane[0] + deviations[0] + by_axis,
+    )
+    return float(drop), float(min(bounds))
+
+
+def _lowest(region: Region, slope: np.ndarray) -> float:
+    """The least value of `slope @ y` over the region."""
+    if region.box or not slope.any():
+        return float(np.minimum(slope * region.lower, slope * region.upper).sum())
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    rises = LinearConstraint(
+        np.eye(len(slope)) - np.eye(len(slope), k=-1), region.least_rise, region.most_rise
+    )
+    unit = np.abs(slope).max()  # the solver's tolerances are absolute
+    return (
+        unit * milp(slope / unit, constraints=rises, bounds=Bounds(region.lower, region.upper)).fun
+    )

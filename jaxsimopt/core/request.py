@@ -1,0 +1,174 @@
+"""What a solver asks for, and what it is told."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.pytree import Node, select, static
+from jaxsimopt.engine.rows import Moments
+from jaxsimopt.engine.streams import as_key
+
+# Rare failures are dropped from the mean; past this share, the point itself counts as failed.
+TOLERATED_FAILURE_RATE = 0.1
+
+
+class Request(Node):
+    """Rows of work: `counts[i]` replications at `points[i]`.
+
+    Replication j of row i depends only on `keys[i]` and `offsets[i] + j`. Rows that share a key
+    have common random numbers, a larger offset continues a sample, and a count of 0 is an unused
+    row, whose point may be anything. A single key, count or offset applies to every row.
+
+    Args:
+        gradients: Also average the pathwise gradient of every output.
+        single: A promise that no count passes 1, which lets cheap oracles skip the chunk loop.
+
+    >>> jso.Request(jnp.zeros((3, 2)), jax.random.key(0), 10).counts.tolist()
+    [10, 10, 10]
+    """
+
+    points: Array
+    keys: Array
+    counts: Array
+    offsets: Array
+    gradients: bool = static()
+    single: bool = static()
+
+    def __init__(
+        self,
+        points: Any,
+        keys: Any,
+        counts: Any,
+        offsets: Any = 0,
+        *,
+        gradients: bool = False,
+        single: bool = False,
+    ) -> None:
+        points = jnp.asarray(points)
+        if points.ndim != 2:
+            raise ValueError(f"points must have shape (rows, dimension), not {points.shape}.")
+        rows = points.shape[:1]
+        counts = jnp.broadcast_to(jnp.asarray(counts).astype(jnp.int32), rows)
+        self._set(
+            points=points,
+            keys=jnp.broadcast_to(as_key(keys), rows),
+            counts=jnp.clip(counts, 0, 1 if single else None),
+            offsets=jnp.broadcast_to(jnp.asarray(offsets).astype(jnp.int32), rows),
+            gradients=gradients,
+            single=single,
+        )
+
+    @property
+    def rows(self) -> int:
+        return self.points.shape[-2]
+
+    def padded(self, rows: int, *, gradients: bool = False) -> Self:
+        """The same work in `rows` rows, so that a wrapper's phases can share one shape."""
+
+        def extend(leaf: Array) -> Array:
+            filler = jnp.broadcast_to(leaf[:1], (rows - self.rows, *leaf.shape[1:]))
+            return jnp.concatenate([leaf, filler])
+
+        return jax.tree.map(extend, self).replace(
+            counts=jnp.pad(self.counts, (0, rows - self.rows)),
+            gradients=gradients or self.gradients,
+            single=False,
+        )
+
+
+class Estimates(Node):
+    """Sample moments for each row of a `Request`. Column 0 is the objective, to be minimised.
+
+    Attributes:
+        count: Replications run, failures included; shape (rows,).
+        mean: Over the replications that succeeded, NaN if none did; shape (rows, outputs).
+        variance: The sample variance of one replication, 0 if fewer than two succeeded.
+        failures: Replications with a NaN or infinite output.
+        gradient: The mean pathwise gradient if asked for; shape (rows, outputs, dimension).
+
+    >>> estimates = jso.Estimates.from_samples([[1.0, 3.0], [2.0, float("nan")]])
+    >>> estimates.objective.tolist(), estimates.failures.tolist()
+    ([2.0, inf], [0, 1])
+    """
+
+    count: Array
+    mean: Array
+    variance: Array
+    failures: Array
+    gradient: Array | None = None
+
+    @classmethod
+    def empty(cls, rows: int, outputs: int) -> Self:
+        return cls(*Moments.empty(rows, outputs))
+
+    @classmethod
+    def from_samples(cls, samples: Any) -> Self:
+        """Summarise replications made elsewhere: for each row, a list of its outputs.
+
+        An output is an objective, or a flat list of the objective and the constraints. Give an
+        empty list for an unused row, and negate an objective that is to be maximised.
+        """
+
+        rows = [np.asarray(row, float) for row in samples]
+        rows = [row[:, None] if row.ndim == 1 else row for row in rows]
+        outputs = max(row.shape[1] for row in rows)
+        mean, variance = np.full((len(rows), outputs), np.nan), np.zeros((len(rows), outputs))
+        count = np.array([len(row) for row in rows], np.int32)
+        failures = count.copy()
+        for i, row in enumerate(rows):
+            good = row[np.isfinite(row).all(axis=1)]
+            failures[i] -= len(good)
+            if len(good):
+                shifted = good - good[0]  # keeps a constant output exact
+                mean[i] = good[0] + shifted.mean(axis=0)
+                variance[i] = shifted.var(axis=0, ddof=int(len(good) > 1))
+        return cls(count, mean, variance, failures)  # type: ignore[arg-type]
+
+    @property
+    def successes(self) -> Array:
+        return self.count - self.failures
+
+    @property
+    def usable(self) -> Array:
+        """Rows that were simulated, with at most one failure in ten."""
+        return (self.count > 0) & (self.failures <= TOLERATED_FAILURE_RATE * self.count)
+
+    @property
+    def objective(self) -> Array:
+        """The objective's mean; infinite where not `usable`, so that such a row never wins."""
+        return jnp.where(self.usable, self.mean[..., 0], jnp.inf)
+
+    @property
+    def constraints(self) -> Array:
+        """The constraints' means; infinite where not `usable`."""
+        return jnp.where(self.usable[..., None], self.mean[..., 1:], jnp.inf)
+
+    @property
+    def stderr(self) -> Array:
+        return jnp.sqrt(self.variance / jnp.maximum(self.successes, 1)[..., None])
+
+    def merge(self, other: Self) -> Self:
+        """The moments of two disjoint samples taken together."""
+        return type(self)(*self._moments.merge(other._moments))
+
+    @property
+    def _moments(self) -> Moments:
+        return Moments(self.count, self.mean, self.variance, self.failures)
+
+    def answering(self, request: Request) -> Self:
+        """The part that answers `request`, which a wrapper had `padded`."""
+        head = jax.tree.map(lambda leaf: leaf[: request.rows], self)
+        return head if request.gradients else head.replace(gradient=None)
+
+
+def choose_request(options: list[tuple[Array, Request]]) -> Request:
+    """The request whose flag is set, padded to the shape that they can all share."""
+    rows = max(request.rows for _, request in options)
+    gradients = any(request.gradients for _, request in options)
+    chosen = options[0][1].padded(rows, gradients=gradients)
+    for current, request in options[1:]:
+        chosen = select(current, request.padded(rows, gradients=gradients), chosen)
+    return chosen

@@ -1,0 +1,182 @@
+"""Driving batches of runs from the host, in segments, on every core and device."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxsimopt.base.pytree import Node, static, take, to_host
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.run import Progress, Trace
+from jaxsimopt.core.solver import Solver
+from jaxsimopt.drivers.host_loop import run_on_host
+from jaxsimopt.engine.streams import as_key
+
+_SEGMENT_SECONDS = 0.25  # between progress reports, and so the wait after Ctrl-C
+_LEAST_FOR_A_THREAD = 4
+_COMPILING = threading.Lock()  # so that threads do not compile the same program side by side
+
+Report = Callable[[float], Any]  # receives the replications of the budget used up since last time
+
+
+class Batch(Node):
+    """Runs whose solvers and problems differ at most in their numeric leaves.
+
+    A leaf is in `shared`, or in `own` with an entry for each run, and is `None` in the other.
+    """
+
+    shared: list[Any]
+    own: list[Any]
+    key_words: Any
+    budgets: Any  # 0 for a run that only pads the batch, and so costs no replications
+    checkpoints: Any
+    template: Any = static()
+    structure: tuple[int, int, bool] = static()
+    devices: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        pairs: Sequence[tuple[Solver, Problem]],
+        key_words: np.ndarray,
+        checkpoints: np.ndarray,
+        *,
+        size: int,
+        varying: Sequence[bool] | None = None,
+        devices: int = 1,
+    ) -> Self:
+        """A run for each pair, padded to `size` so that batches share one compiled program."""
+        solver, problem = pairs[0]
+        first, template = jax.tree.flatten((solver, problem.blind()))
+        own: list[Any] = [None] * len(first)
+        order = np.arange(size) % len(pairs)
+        if varying and any(varying):
+            rows = [jax.tree.leaves((solver, problem.blind())) for solver, problem in pairs]
+            for i in np.flatnonzero(varying):
+                own[i] = np.stack([np.asarray(row[i]) for row in rows])[order]
+        budget = int(checkpoints[-1])
+        return cls(
+            shared=[leaf if mine is None else None for leaf, mine in zip(first, own, strict=True)],
+            own=own,
+            key_words=key_words[order],
+            budgets=np.where(np.arange(size) < len(pairs), budget, 0).astype(np.int32),
+            checkpoints=checkpoints,
+            template=template,
+            structure=solver._structure(problem, budget),
+            devices=devices,
+        )
+
+    def map(self, function: Callable[..., Any], *per_run: Any) -> Any:
+        """`function(solver, problem, *per_run)` for every run, with each device taking a share."""
+
+        def over_runs(shared: list[Any], own: list[Any], *per_run: Any) -> Any:
+            def one(own: list[Any], *arguments: Any) -> Any:
+                leaves = [s if o is None else o for s, o in zip(shared, own, strict=True)]
+                return function(*self.template.unflatten(leaves), *arguments)
+
+            if len(self.budgets) > self.devices:
+                return jax.vmap(one)(own, *per_run)
+            # A lone run keeps its real branches.
+            return take(one(*take((own, *per_run), 0)), None)
+
+        if self.devices == 1:
+            return over_runs(self.shared, self.own, *per_run)
+        # Each device loops on its own, so none waits for another between steps.
+        split = PartitionSpec("runs")
+        return jax.shard_map(
+            over_runs,
+            mesh=Mesh(np.array(jax.local_devices()[: self.devices]), ("runs",)),
+            in_specs=(PartitionSpec(), split, *[split] * len(per_run)),
+            out_specs=split,
+            check_vma=False,
+        )(self.shared, self.own, *per_run)
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def local_workers() -> int:
+    """Batches to run at once. One XLA call seldom keeps two cores busy, so each core gets one."""
+    return core_count() if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
+
+
+def run_many(
+    solver: Solver, problem: Problem, key_words: np.ndarray, checkpoints: np.ndarray, report: Report
+) -> list[Trace]:
+    """One run for each row of `key_words`, to the budget `checkpoints[-1]`, as NumPy traces."""
+    runs, stop = len(key_words), threading.Event()
+    if problem.external:
+        return [run_on_host(solver, problem, row, checkpoints, report, stop) for row in key_words]
+    threads = max(1, min(local_workers(), runs // _LEAST_FOR_A_THREAD))
+    size = min(-(-runs // threads), batch_limit(solver, problem, checkpoints))
+    float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def run(words: np.ndarray) -> list[Trace]:
+        with jax.enable_x64(float64):  # a thread does not inherit the caller's context
+            batch = Batch.of([(solver, problem)] * len(words), words, checkpoints, size=size)
+            traces = run_batch(batch, report, stop)
+        return [take(traces, i) for i in range(len(words))]
+
+    if runs == 1:
+        return run(key_words)
+    parts = [key_words[first : first + size] for first in range(0, runs, size)]
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            return [trace for traces in pool.map(run, parts) for trace in traces]
+        finally:
+            stop.set()
+
+
+def batch_limit(
+    solver: Solver, problem: Problem, checkpoints: np.ndarray, memory_limit: float = 2**30
+) -> int:
+    """The most runs in one batch: what fits in `memory_limit` bytes and still gains speed."""
+    batch = Batch.of([(solver, problem)], np.zeros((1, 2), np.uint32), checkpoints, size=1)
+    leaves = jax.tree.leaves(jax.eval_shape(_begin, batch))
+    # A step holds the old state, the new one and temporaries of a like size.
+    run_bytes = 6 * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    widest = 256 if jax.default_backend() == "cpu" else 2**14
+    return int(np.clip(memory_limit // (run_bytes * local_workers()), 1, widest))
+
+
+def run_batch(batch: Batch, report: Report, stop: threading.Event) -> Trace:
+    """All runs of a batch as one NumPy trace. Raises `InterruptedError` once `stop` is set."""
+    batch = batch.replace(shared=jax.device_put(batch.shared), own=jax.device_put(batch.own))
+    with _COMPILING:
+        progress, left = _advance(batch, _begin(batch), np.uint32(0))
+    steps, outstanding = 16, int(batch.budgets.sum(dtype=np.int64))
+    while outstanding:
+        if stop.is_set():
+            raise InterruptedError
+        began = time.perf_counter()
+        progress, left = _advance(batch, progress, np.uint32(steps))
+        before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
+        report(before - outstanding)
+        speed_up = _SEGMENT_SECONDS / (time.perf_counter() - began + 1e-9)
+        steps = int(np.clip(steps * min(speed_up, 16), 1, 2**30))
+    return to_host(progress).trace(np)
+
+
+@jax.jit
+def _begin(batch: Batch) -> Progress:
+    def begin(solver: Solver, problem: Problem, words: Array, budget: Array) -> Progress:
+        state = solver._init(problem.space, problem.x0, as_key(words), budget, batch.structure)
+        return Progress.begin(solver, state, batch.checkpoints)
+
+    return batch.map(begin, batch.key_words, batch.budgets)
+
+
+@jax.jit
+def _advance(batch: Batch, progress: Progress, steps: Array) -> tuple[Progress, Array]:
+    progress = batch.map(lambda solver, problem, run: run.advance(solver, problem, steps), progress)
+    return progress, progress.state.remaining * progress.state.running

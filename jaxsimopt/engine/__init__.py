@@ -1,0 +1,1 @@
+"""How replications are made fast: keys, chunks and streaming moments. It knows no `Problem`."""

@@ -1,0 +1,141 @@
+"""Samplers that vectorise well, for laws where those of `jax.random` do not."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxsimopt.base.branching import in_any_run
+
+_SMALL_POISSON = 24.0  # below this mean, the distribution function is summed term by term
+_TABLE = 60  # at that mean, larger counts have probability under 1e-9
+
+
+def open_uniform(key: Array, shape: Sequence[int] = ()) -> Array:
+    """Uniform draws strictly between 0 and 1, safe to take the logarithm or normal quantile of."""
+    kept = min(32, jnp.finfo(jnp.result_type(float)).nmant)
+    words = jax.random.bits(key, shape, jnp.uint32)
+    return ((words >> (32 - kept)).astype(float) + 0.5) * 2.0**-kept
+
+
+def poisson(key: Array, mean: Any, shape: Sequence[int] | None = None) -> Array:
+    """Poisson counts by inversion; the mean may be traced, and an array.
+
+    Means of 24 and more use the asymptotic quantile of Giles (2016, ACM TOMS Algorithm 955), whose
+    distribution function is within 2e-5 of the true one.
+
+    >>> int(jso.random.poisson(jax.random.key(0), 0.0))
+    0
+    """
+    mean = jax.lax.stop_gradient(jnp.asarray(mean, float))
+    level = open_uniform(key, mean.shape if shape is None else tuple(shape))
+    return poisson_quantile(level, mean)
+
+
+def poisson_quantile(level: Array, mean: Array) -> Array:
+    """`mean` is a scalar, or broadcasts to the shape of `level`."""
+    small = jnp.broadcast_to(mean < _SMALL_POISSON, level.shape)
+    unused = jnp.zeros(level.shape, jnp.int32)
+    means = jnp.broadcast_to(mean, level.shape)
+    # Each method is skipped unless some draw needs it.
+    exact = jax.lax.cond(
+        in_any_run(jnp.any(mean < _SMALL_POISSON)),
+        lambda: _by_table(level, mean) if mean.ndim == 0 else _by_summing(level, means, small),
+        lambda: unused,
+    )
+    asymptotic = jax.lax.cond(
+        in_any_run(jnp.any(mean >= _SMALL_POISSON)),
+        lambda: _by_expansion(level, means),
+        lambda: unused,
+    )
+    return jnp.where(small, exact, asymptotic)
+
+
+def _by_table(level: Array, mean: Array) -> Array:
+    """One mean for all draws: count the entries of its table of tail probabilities that pass."""
+    mean = jnp.minimum(mean, _SMALL_POISSON)
+    counts = np.arange(1, _TABLE + 1)
+    log_factorials = np.cumsum(np.log(counts))
+    terms = jnp.exp(counts * jnp.log(mean) - mean - log_factorials)
+    tails = jnp.sum(jnp.where(counts[None] >= counts[:, None], terms[None], 0), axis=1)
+    # Written out, the comparisons fuse into one vectorised loop over the draws.
+    return sum(((1 - level < tails[k]).astype(jnp.int32) for k in range(_TABLE)), jnp.int32(0))
+
+
+def _by_summing(level: Array, mean: Array, wanted: Array) -> Array:
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        _, _, term, below = carry
+        return in_any_run(jnp.any(wanted & (below < level) & (term > 1e-12)))
+
+    def add_terms(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        index, count, term, below = carry
+        for _ in range(4):
+            # Rounding can leave the sum just short of 1, so vanishing terms end the count.
+            count += (below < level) & (term > 1e-12)
+            index += 1
+            term *= mean / index
+            below += term
+        return index, count, term, below
+
+    first = jnp.exp(-jnp.where(wanted, mean, 0))
+    start: tuple[Array, ...] = (jnp.zeros(()), jnp.zeros(level.shape, jnp.int32), first, first)
+    return jax.lax.while_loop(unfinished, add_terms, start)[1]
+
+
+def _by_expansion(level: Array, mean: Array) -> Array:
+    z, root = ndtri(level), jnp.sqrt(jnp.maximum(mean, _SMALL_POISSON))
+    square = z * z
+    offset = (
+        root * z
+        + (1 / 3 + square / 6)
+        - z * (1 / 36 + square / 72) / root
+        + (-8 / 405 + square * (7 / 810 + square / 270)) / root**2
+    )
+    # The whole part of the mean is added last, so that float32 keeps the offset's digits.
+    whole = jnp.floor(mean)
+    count = whole.astype(jnp.int32) + jnp.floor(mean - whole + offset).astype(jnp.int32)
+    return jnp.maximum(count, 0)
+
+
+def gamma(key: Array, a: Any, shape: Sequence[int] | None = None) -> Array:
+    """Gamma draws of shape parameter `a` and scale 1, by the method of Marsaglia and Tsang.
+
+    All draws are retried together, where `jax.random.gamma` loops over them. They can be
+    differentiated in `a`, and are NaN unless `a` is positive.
+
+    >>> bool(jso.random.gamma(jax.random.key(0), 2.0) > 0)
+    True
+    """
+    a = jnp.asarray(a, float)
+    return _gamma(key, jnp.broadcast_to(a, a.shape if shape is None else tuple(shape)))
+
+
+@jax.custom_jvp
+def _gamma(key: Array, a: Array) -> Array:
+    valid = (a > 0) & jnp.isfinite(a)
+    # Below 1, draw at a + 1 and shrink by a uniform's a-th root.
+    centre = jnp.where(valid, a + (a < 1), 1) - 1 / 3
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, draws = carry
+        uniforms = open_uniform(jax.random.fold_in(key, tries), (3, *a.shape))
+        z = 2**0.5 * jax.lax.erf_inv(2 * uniforms[0] - 1)
+        step = z * jax.lax.rsqrt(9 * centre)
+        growth = step * (3 + step * (3 + step))  # (1 + step)^3 - 1, without cancellation
+        bound = z * z / 2 + centre * (3 * jnp.log1p(step) - growth)
+        accepted = (step > -1) & (jnp.log(uniforms[1]) < bound)
+        draw = centre * (1 + step) ** 3 * jnp.where(a < 1, jnp.exp(jnp.log(uniforms[2]) / a), 1)
+        return tries + 1, jnp.where((draws < 0) & accepted, draw, draws)
+
+    start = jnp.zeros((), jnp.int32), jnp.where(valid, -jnp.ones_like(a), jnp.nan)
+    return jax.lax.while_loop(lambda carry: in_any_run(jnp.any(carry[1] < 0)), attempt, start)[1]
+
+
+@_gamma.defjvp
+def _gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    draws = _gamma(*primals)
+    return draws, jax.lax.random_gamma_grad(primals[1], draws) * tangents[1]

@@ -1,0 +1,53 @@
+"""The engine's input and output: the bare arrays of a `Request` and of its `Estimates`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.base.pytree import Node, static
+
+
+class Rows(Node):
+    points: Array
+    keys: Array
+    counts: Array
+    offsets: Array
+    single: bool = static()
+
+    @property
+    def rows(self) -> int:
+        return self.points.shape[-2]
+
+
+class Moments(NamedTuple):
+    replications: Array
+    mean: Array
+    variance: Array
+    failures: Array
+
+    @classmethod
+    def empty(cls, rows: int, outputs: int) -> "Moments":
+        count, zeros = jnp.zeros(rows, jnp.int32), jnp.zeros((rows, outputs))
+        return cls(count, zeros + jnp.nan, zeros, count)
+
+    @property
+    def successes(self) -> Array:
+        return self.replications - self.failures
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Those of two disjoint samples taken together (Chan, Golub and LeVeque)."""
+        mine, theirs = self.successes[..., None], other.successes[..., None]
+        share = theirs / jnp.maximum(mine + theirs, 1)
+        gap = jnp.where((mine > 0) & (theirs > 0), other.mean - self.mean, 0)
+        # Weights rather than sums of squares, which would overflow float32 sooner.
+        freedom = jnp.maximum(mine + theirs - 1, 1)
+        variance = (
+            self.variance * (jnp.maximum(mine - 1, 0) / freedom)
+            + other.variance * (jnp.maximum(theirs - 1, 0) / freedom)
+            + gap**2 * (share * mine / freedom)
+        )
+        mean = jnp.where(mine > 0, self.mean + share * gap, other.mean)
+        return Moments(
+            self.replications + other.replications, mean, variance, self.failures + other.failures
+        )

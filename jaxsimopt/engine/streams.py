@@ -1,0 +1,85 @@
+"""Random streams: one fast generator, and disjoint streams for each purpose."""
+
+import enum
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.checks import whole_number
+from jaxsimopt.engine.philox import SHARDABLE_PHILOX
+
+_STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)
+
+
+class Purpose(enum.IntEnum):
+    """Stored results depend on these values."""
+
+    SEARCH = 0
+    POST_REPLICATION = 1
+    ESTIMATE = 2
+    SCORING = 3
+
+
+def wrap_words(words: Array) -> Array:
+    """The key, or keys, with this raw data.
+
+    Philox is several times faster than JAX's default on CPUs, and unlike "rbg" it is faithful
+    under `vmap`.
+    """
+    broken = jax.__version_info__ < (0, 11) and jax.device_count() > 1
+    return jax.random.wrap_key_data(words, impl=SHARDABLE_PHILOX if broken else "philox4x32")
+
+
+def seed_words(seed: int, purpose: Purpose, indices: Iterable[int] = (0,)) -> np.ndarray:
+    """Raw key data, a row for each macroreplication index. Made on the host: nothing compiles."""
+    seed = whole_number("seed", seed, least=0, most=2**64 - 1)
+    sequences = (np.random.SeedSequence(seed, spawn_key=(int(purpose), int(i))) for i in indices)
+    return np.array([sequence.generate_state(2) for sequence in sequences], np.uint32)
+
+
+def as_key(key: Any) -> Array:
+    """Convert any JAX key, typed or the old uint32 kind, to the library's generator."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+    elif dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
+        words = jnp.asarray(key)
+    else:
+        raise TypeError(f"Expected a JAX key such as jax.random.key(0), not {key!r}.")
+    if words.shape[-1] == 4:
+        words = words[..., :2] * np.uint32(0x9E3779B1) + words[..., 2:]
+    elif words.shape[-1] == 1:
+        words = jnp.concatenate([jnp.zeros_like(words), words], axis=-1)
+    return wrap_words(words)
+
+
+def successors(key: Array, count: int) -> list[Array]:
+    """The next `count` keys in a fixed walk through the keys, at the cost of an addition each.
+
+    A counter-based generator needs its keys only to differ, and every `split` avoided is a copy of
+    the generator less to compile. Walks must start from keys that came out of a `split`.
+    """
+    words = jax.random.key_data(key)
+    strides = np.arange(1, count + 1, dtype=np.uint32)[:, None] * _STRIDE[None]
+    return [wrap_words(words + stride) for stride in strides]
+
+
+def hash_point(x: Array) -> Array:
+    """A 32-bit hash of a point, or of each row of points."""
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        x = jnp.where(x == 0, 0, x)  # -0.0 and 0.0 are one point
+        bits = jax.lax.bitcast_convert_type(x, jnp.uint32)
+        x = bits.reshape(*x.shape[:-1], -1)
+    position = jax.lax.broadcasted_iota(jnp.uint32, x.shape, x.ndim - 1)
+    return jnp.sum(_mix(_mix(position + 1) + x.astype(jnp.uint32)), axis=-1, dtype=jnp.uint32)
+
+
+def _mix(word: Array) -> Array:
+    """The finaliser of MurmurHash3: a bijection in which every bit affects every other."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)

@@ -1,0 +1,113 @@
+"""The best point so far, chosen on replications that played no part in finding it."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.base.branching import when
+from jaxsimopt.base.pytree import Node, select, take
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.stats.pool import Pool
+
+CANDIDATES = 8
+SEARCH_SHARE = 0.9  # of the budget; the rest is for the last race
+_INTERIM_SHARE = 0.05  # of the replications so far, for the races on the way
+_ROUNDS, _SHORTEST_ROUND = 24, 200
+_CAUTION = 2.0  # standard errors added to a stay's mean, so that short stays seldom win by luck
+_PRIOR_SAMPLE = 32  # the weight of the usual variance in that of a stay
+
+
+class Nomination(Node):
+    """The most convincing stay of the chain at one point since the last race."""
+
+    x: Array
+    bound: Array
+    stay: Estimates  # all that has been seen of the current point since the chain came to it
+    variance: Array  # a moving average over stays
+
+    @classmethod
+    def begin(cls, x: Array) -> Self:
+        return cls(x, jnp.asarray(jnp.inf), take(Estimates.empty(1, 1), 0), jnp.zeros(()))
+
+    def observe(self, x: Array, seen: Estimates, continued: Array) -> Self:
+        """Add an estimate at the current point `x`: to its stay if `continued`, or as a new one."""
+        stay = select(continued, self.stay.merge(seen), seen)
+        # A short stay that missed a rare cost has both a low mean and a low variance.
+        size, usual = stay.count.astype(float), 0.98 * self.variance + 0.02 * stay.variance[0]
+        variance = (size * stay.variance[0] + _PRIOR_SAMPLE * usual) / (size + _PRIOR_SAMPLE)
+        bound = stay.objective + _CAUTION * (1 + 4 / size) * jnp.sqrt(variance / size)
+        better = bound < self.bound
+        x, bound = select(better, (x, bound), (self.x, self.bound))
+        return type(self)(x, bound, stay, usual)
+
+
+class Races(Node):
+    """At intervals a nominee joins a pool, which races on a stream of its own.
+
+    Attributes:
+        x: The winner so far.
+        counts: The race's next round; all 0 between races.
+        due: The replications spent at which the next race starts.
+    """
+
+    x: Array
+    pool: Pool
+    counts: Array
+    due: Array
+    last: Array
+
+    @classmethod
+    def begin(cls, x: Array, key: Array) -> Self:
+        pool = Pool.empty(CANDIDATES, x, 0, key)
+        pool = pool.replace(occupied=jnp.arange(CANDIDATES) == 0)
+        zero = jnp.zeros((), jnp.int32)
+        return cls(x, pool, jnp.zeros(CANDIDATES, jnp.int32), zero, jnp.array(False))
+
+    @property
+    def racing(self) -> Array:
+        return jnp.any(self.counts > 0)
+
+    def request(self) -> Request:
+        return self.pool.request(self.counts)
+
+    def advance(
+        self,
+        estimates: Estimates,
+        nominee: Array,
+        current: Array,
+        spent: Array,
+        budget: Array,
+        finished: Array,
+    ) -> tuple[Self, Array]:
+        """Continue a race or start one that is due; also say whether the nominee was taken.
+
+        Once the search has `finished`, the chain's `current` point enters too, and the race may
+        use all that is left.
+        """
+        starting = ~self.racing & ~self.last & (finished | (spent >= self.due))
+        interval = jnp.maximum(budget // _ROUNDS, _SHORTEST_ROUND)
+
+        def race(races: Self) -> Self:
+            pool = select(races.racing, races.pool.absorb(estimates), races.pool)
+            x = pool.points[pool.winner(races.x)]
+            x = jnp.where(pool.estimates.usable.any(), x, current)
+            pool = select(starting, pool.add(nominee, keep=x), pool)
+            last = races.last | (starting & finished)
+            pool = select(starting & last, pool.add(current, keep=x), pool)
+            interim = (_INTERIM_SHARE * spent).astype(jnp.int32) - jnp.sum(pool.estimates.count)
+            allowance = jnp.where(last, budget - spent, jnp.minimum(interim, budget - spent))
+            due = jnp.where(starting, spent + jnp.minimum(interval, budget - spent), races.due)
+            return type(self)(x, pool, _next_round(pool, allowance), due, last)
+
+        return when(self.racing | starting, race, self), starting
+
+
+def _next_round(pool: Pool, allowance: Array) -> Array:
+    """The pool's own round, once its leader has been tried as hard as any other candidate."""
+    count, leader = pool.estimates.count, pool.leader()
+    shortfall = jnp.minimum(jnp.max(count) - count[leader], count[leader])
+    catch_up = jnp.clip(shortfall, 0, jnp.maximum(allowance, 0)) * (
+        jnp.arange(CANDIDATES) == leader
+    )
+    return jnp.where(catch_up.any(), catch_up, pool.next_counts(allowance))

@@ -1,0 +1,1 @@
+"""Parts of the ranking and selection procedures."""

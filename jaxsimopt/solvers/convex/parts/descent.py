@@ -1,0 +1,262 @@
+"""The projected stochastic subgradient method that `SSGD` and `AdaptiveSSGD` both run."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.branching import when
+from jaxsimopt.base.checks import in_range, one_of, whole_number
+from jaxsimopt.base.pytree import select, static, take
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.solver import State
+from jaxsimopt.core.status import Status
+from jaxsimopt.solvers.convex.parts import epochs, subgradient
+from jaxsimopt.solvers.convex.parts.epochs import Epochs
+from jaxsimopt.solvers.convex.parts.guarantee import ConvexSolver, members, total
+from jaxsimopt.solvers.convex.parts.region import Region, Simplex
+
+_ITERATIONS = 2000  # a larger budget goes into larger samples, which cost less than more steps
+_STEP = 0.3  # of an epoch's reach
+_MEMORY = 3  # averages weigh iteration t by about t^(_MEMORY - 1), and so forget the start
+_HEAD_START = 2.0  # standard errors, in rounding, for a corner on which the average sits
+# Scaled steps often tie in size. Rounding them to this keeps the last bit from ordering the chain.
+_QUANTUM = 2.0**-12
+
+
+class Iterate(NamedTuple):
+    y: Array
+    average: Array
+    residue: Array  # what rounding has so far kept out of the average
+    power: Array  # the mean square of each component of the subgradient
+    safe: Array  # the last point whose chain did not all fail
+    anchor: Array  # where the epoch began
+    epoch: Array
+    age: Array  # iterations in the epoch
+
+
+class Descent(State):
+    region: Region
+    epochs: Epochs
+    sample_size: Array
+    rounding_size: Array
+    funded: Array  # whether the budget covers the proof
+    iterate: Iterate
+    simplex: Simplex
+    rounding: Array
+    corners: Estimates  # for rounding
+    unbounded: Array  # whether a subgradient broke the bound that the user gave
+    stall: Any
+
+
+class SubgradientMethod(ConvexSolver):
+    """Epochs of steps on the Lovász extension, each from the last one's average; then rounding."""
+
+    estimator: str | None = static(default=None)
+    sample_size: int | None = static(default=None)
+    step_size: float | None = None
+    truncation: float | None = None
+    subgradient_bound: float | None = None
+
+    _shrinks: ClassVar[bool] = False  # whether each epoch is confined to a smaller box
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.estimator is not None:
+            one_of("estimator", self.estimator, subgradient.ESTIMATORS)
+        if self.sample_size is not None:
+            self._set(sample_size=whole_number("sample_size", self.sample_size, most=10**6))
+        for name in ("step_size", "truncation", "subgradient_bound"):
+            in_range(name, getattr(self, name), above=0)
+
+    @property
+    def _estimator(self) -> str:
+        independent = self._aims and self.subgradient_bound is None
+        return self.estimator or ("independent" if independent else "shared")
+
+    @property
+    def _fixed_sample(self) -> int | None:
+        return self.sample_size or (1 if self._aims else None)
+
+    def _proof(self, region: Region) -> tuple[Epochs, Array]:
+        """The epochs and the rounding sample that the guarantee needs."""
+        raise NotImplementedError
+
+    def _proven_epochs(self, region: Region, diameter: Array, epsilon: Array, delta: Any) -> Epochs:
+        constants = self.sigma, self.lipschitz, self.truncation is None, self.subgradient_bound
+        return epochs.proven(len(region.lower), diameter, epsilon, delta, *constants)
+
+    def _watch(self, state: Descent, value: Array | None) -> tuple[Any, Array]:
+        """The memory of a rule for stopping early, and its verdict on this objective value."""
+        return None, jnp.array(False)
+
+    def start(self, state: State, key: Array) -> Descent:
+        region, dimension = Region.of(state.space, self.multimodular), state.space.dimension
+        rows, budget = subgradient.rows(self._estimator, dimension), state.budget
+        size = self._fixed_sample or jnp.maximum(budget // (rows * _ITERATIONS), 1)
+        if self._aims:
+            plan, rounding_size = self._proof(region)
+            needed, rounding_cost = jnp.sum(plan.iterations), (dimension + 1) * rounding_size
+            funded = needed * rows * size + rounding_cost <= budget
+            left = budget - jnp.minimum(rounding_cost, epochs.ROUNDING_SHARE * budget)
+            lengths = plan.iterations * jnp.where(
+                funded, 1, jnp.minimum(left / (needed * rows * size), 1)
+            )
+            lengths = jnp.maximum(lengths, plan.iterations > 0).astype(jnp.int32)
+            plan = plan._replace(
+                iterations=lengths, step=plan.step / jnp.sqrt(jnp.maximum(lengths, 1))
+            )
+        else:
+            left = budget - (epochs.ROUNDING_SHARE * budget).astype(jnp.int32)
+            plan = epochs.coarse_to_fine(region.diameter, jnp.maximum(left // (rows * size), 1))
+            rounding_size, funded = jnp.asarray(jnp.inf), jnp.array(False)
+        y, zero = region.locate(state.x), jnp.zeros((), jnp.int32)
+        descent = Descent.extend(
+            state,
+            region=region,
+            epochs=plan,
+            sample_size=zero + size,
+            rounding_size=rounding_size,
+            funded=funded,
+            iterate=Iterate(y, y, 0 * y, 0 * y, region.centre, y, zero, zero),
+            simplex=region.simplex(y, plan.stride[0]),
+            rounding=False,
+            corners=Estimates.empty(dimension + 1, 1),
+            unbounded=False,
+            stall=None,
+        )
+        return descent.replace(stall=self._watch(descent, None)[0])
+
+    def propose(self, state: Descent, key: Array) -> Request:
+        corners = state.region.points(state.simplex.corners())
+        request = subgradient.request(
+            self._estimator, corners, key, state.sample_size, self._fixed_sample == 1
+        )
+        counts = (jnp.arange(request.rows) < len(corners)) * _rounding_count(state)
+        rounding = request.replace(counts=counts, offsets=jnp.zeros_like(request.offsets))
+        request = select(state.rounding, rounding, request)
+        return request.replace(counts=request.counts * members(state.space, request.points))
+
+    def update(self, state: Descent, estimates: Estimates, key: Array) -> Descent:
+        stepped = select(state.rounding, state, self._step(state, estimates))
+
+        def pick(old: tuple[Estimates, Array]) -> tuple[Estimates, Array]:
+            corners = old[0].merge(take(estimates, slice(len(old[0].count))))
+            scores = corners.objective
+            if not self._aims:
+                weights = state.simplex.weights(state.iterate.y)
+                scores -= _HEAD_START * corners.stderr[:, 0] * weights
+            best = jnp.argmin(scores)
+            return corners, jnp.where(corners.usable[best], state.request.points[best], old[1])
+
+        corners, x = when(state.rounding, pick, (state.corners, stepped.x))
+        state = stepped.replace(corners=corners, x=x)
+        complete = corners.count[0] >= state.rounding_size
+        ending = jnp.where(complete, Status.CONVERGED.value, Status.BUDGET_SPENT.value)
+        done = state.rounding & (_rounding_count(state) == 0)
+        return state.replace(status=jnp.where(done, ending, state.status))
+
+    def _step(self, state: Descent, estimates: Estimates) -> Descent:
+        region, old, simplex = state.region, state.iterate, state.simplex
+        epoch = take(state.epochs, old.epoch)
+        gradient = simplex.gradient(_differences(self._estimator, estimates, old.power))
+        if self.subgradient_bound is not None:
+            too_long = jnp.sum(jnp.abs(gradient)) > self.subgradient_bound * (1 + 1e-5)
+            state = state.replace(unbounded=state.unbounded | too_long)
+        value = estimates.objective[0] + gradient @ (old.y - simplex.base)
+        stall, stalled = self._watch(state, value)
+        threshold = epoch.threshold if self.truncation is None else self.truncation
+        gradient = jnp.clip(gradient, -threshold, threshold)
+
+        memory = 1 if self._aims else _MEMORY
+        weight = memory / (old.age + memory)
+        power = old.power + weight * (gradient**2 - old.power)
+        # Kahan's compensation: a proof's run is long enough for float32 to drop the updates.
+        change = weight * (old.y - old.average) + old.residue
+        average = old.average + change
+        residue = change - (average - old.average)
+        target = old.y - self._move(region, epoch, old.age, power, gradient)
+        # Where the whole chain fails there is no slope to follow, so go back half way.
+        lost = ~estimates.usable.any()
+        target = jnp.where(lost, (old.y + old.safe) / 2, target)
+
+        ended = (old.age + 1 >= epoch.iterations) | stalled
+        following = jnp.take(state.epochs.iterations, old.epoch + 1, mode="fill", fill_value=0)
+        rounding = ended & (following == 0)
+        allowed = region
+        if self._shrinks:
+            radius = jnp.ldexp(region.diameter, jnp.where(old.epoch == 0, 0, -old.epoch - 1))
+            allowed = region.around(old.anchor, radius)
+        y = allowed.project(jnp.where(ended, average, target))
+        safe = jnp.where(lost, old.safe, old.y)
+        new = Iterate(y, average, residue, power, safe, old.anchor, old.epoch, old.age + 1)
+        anew = new._replace(anchor=y, epoch=old.epoch + ~rounding, age=0 * old.age)
+        new = select(ended, anew, new)
+        # The nearest lattice point is a corner, unless rounding error has left the hull.
+        nearest = jnp.floor(average + 0.5)
+        x = region.points(nearest[None])
+        return state.replace(
+            x=jnp.where(region.contains(nearest) & members(state.space, x), x[0], state.x),
+            iteration=state.iteration + 1,
+            iterate=new,
+            simplex=region.simplex(y, state.epochs.stride[new.epoch]),
+            rounding=rounding,
+            stall=stall,
+        )
+
+    def _move(
+        self, region: Region, epoch: Epochs, age: Array, power: Array, gradient: Array
+    ) -> Array:
+        if self.step_size is not None:
+            return self.step_size * gradient
+        if self._aims:
+            return epoch.step * gradient
+        reach = jnp.minimum(region.widths, epoch.step)
+        if not region.box:
+            # The projection is Euclidean, so all coordinates must share one step size.
+            reach, power = jnp.mean(reach), jnp.mean(power)
+        fading = (1 - age / epoch.iterations) / jnp.sqrt(age + 1)
+        move = _STEP * reach * fading * gradient / jnp.sqrt(jnp.where(power > 0, power, 1))
+        return jnp.round(move / _QUANTUM) * _QUANTUM
+
+    def _required(self, region: Region) -> int:
+        plan, rounding_size = jax.jit(type(self)._proof)(self, region)
+        dimension = len(region.lower)
+        cost = subgradient.rows(self._estimator, dimension) * (self.sample_size or 1)
+        return total(cost * plan.iterations, (dimension + 1) * rounding_size)
+
+    def _outside_the_proof(self) -> str | None:
+        if reason := super()._outside_the_proof():
+            return reason
+        if self.step_size is not None or self.truncation not in (None, float("inf")):
+            return "the step size or the truncation was set by hand"
+        if self._estimator == "shared" and self.subgradient_bound is None:
+            return "the shared estimator needs a subgradient_bound"
+        return None
+
+    def _shortfall(self, state: Descent) -> str | None:
+        if state.unbounded:
+            return "a subgradient was larger than subgradient_bound"
+        if state.iteration * np.finfo(state.iterate.y.dtype).eps > 1:
+            return "steps this small are lost to rounding; enable float64"
+        if state.funded:
+            return super()._shortfall(state)
+        return f"the proof needs a budget of {self._required(state.region):,}"
+
+
+def _rounding_count(state: Descent) -> Array:
+    """The next replications at each corner."""
+    wanted = jnp.minimum(state.rounding_size - state.corners.count[0], state.sample_size)
+    return jnp.minimum(wanted.astype(jnp.int32), state.remaining // len(state.corners.count))
+
+
+def _differences(estimator: str, estimates: Estimates, power: Array) -> Array:
+    """The change at each step of the chain. A step into failure counts as a steep rise."""
+    before, after = subgradient.ends(estimator, estimates.objective)
+    known = jnp.isfinite(before) & jnp.isfinite(after)
+    differences = jnp.where(known, after - before, 0)
+    steep = jnp.maximum(jnp.sqrt(jnp.max(power)), jnp.max(jnp.abs(differences)))
+    wall = jnp.where(steep > 0, steep, 1) * (1.0 * jnp.isinf(after) - jnp.isinf(before))
+    return differences + wall

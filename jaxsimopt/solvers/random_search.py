@@ -1,0 +1,135 @@
+"""Random search on any space, with or without stochastic constraints."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.base.checks import in_range, whole_number
+from jaxsimopt.base.pytree import select, static, take
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.solver import Solver, State, register
+from jaxsimopt.core.spaces import Box
+from jaxsimopt.core.spaces.polytope import Polytope
+from jaxsimopt.stats import ranking
+from jaxsimopt.stats.schedules import Polynomial, Schedule, as_schedule
+
+_SHORTEST_MOVE = 0.02  # of the way to a uniform point
+_CONFIRMATION = 4  # times the screening's sample
+_LEAST_FOR_CONSTRAINTS = 4  # replications, so that a constraint has a standard error
+
+
+class RandomSearchState(State):
+    confirming: Array
+    challenger: Array
+    at_x: Estimates  # every replication since it became the incumbent
+
+
+@register
+class RandomSearch(Solver):
+    """Screen random points against the incumbent, and confirm a winner on a new, larger sample.
+
+    Every comparison is on common random numbers. A feasible point beats an infeasible one, and
+    infeasible points are ranked by their violation.
+
+    Args:
+        batch_size: Random points an iteration.
+        sample_sizes: Replications at each of them.
+        local_share: The share of them drawn near the incumbent, by going a log-uniform part of the
+            way to a uniform point. The others are uniform.
+        confirm: Whether the winner must also beat the incumbent on four times the sample.
+        tolerance: Standard errors by which a constraint's mean may exceed 0 and still pass; a
+            negative one demands evidence of feasibility. The default is 2.5 on discrete spaces,
+            where the optimum may bind exactly, and -1 on continuous ones.
+
+    >>> def cost(x, key):
+    ...     return jnp.sum((x - 7 + jax.random.normal(key, (2,))) ** 2)
+    >>> problem = jso.Problem(cost, jso.Lattice([0, 0], [30, 30]))
+    >>> jso.solve(problem, jso.solvers.RandomSearch(), budget=10_000).x.tolist()
+    [7, 7]
+    """
+
+    batch_size: int = static(default=8)
+    sample_sizes: Schedule = Polynomial(1, 0.35)
+    local_share: float = 0.75
+    confirm: bool = static(default=True)
+    tolerance: float | None = None
+
+    handles_constraints = True
+
+    def __post_init__(self) -> None:
+        self._set(
+            batch_size=whole_number("batch_size", self.batch_size, most=10_000),
+            sample_sizes=as_schedule(self.sample_sizes),
+        )
+        in_range("local_share", self.local_share, least=0, most=1)
+        in_range("tolerance", self.tolerance)
+
+    @classmethod
+    def as_published(cls, **settings: Any) -> Self:
+        """Pure random search: uniform points, 10 replications each, and the best mean wins."""
+        published: dict[str, Any] = {
+            "sample_sizes": 10,
+            "local_share": 0.0,
+            "confirm": False,
+            "tolerance": 0.0,
+        }
+        return cls(**published | settings)
+
+    def start(self, state: State, key: Array) -> RandomSearchState:
+        at_x = take(Estimates.empty(1, 1 + state.constraint_count), 0)
+        return RandomSearchState.extend(
+            state, confirming=jnp.array(False), challenger=state.x, at_x=at_x
+        )
+
+    def propose(self, state: RandomSearchState, key: Array) -> Request:
+        space, x, rows = state.space, state.x, jnp.arange(self.batch_size + 1)
+        keys = jax.random.split(key, self.batch_size + 2)
+        uniform = jax.vmap(lambda key: space.sample(key, x))(keys[2:])
+        local, length, chance = jax.random.uniform(keys[0], (3, self.batch_size, len(x)))
+        shortest = _SHORTEST_MOVE if isinstance(space, Polytope) else 1 / len(x)
+        share = jnp.where(local[:, :1] < self.local_share, shortest ** length[:, :1], 1)
+        if isinstance(space, Box):
+            targets = x[None] + share * (uniform - x[None])
+        elif isinstance(space, Polytope):  # rounded at random, so that a short move is still a move
+            targets = x[None] + jnp.floor(share * (uniform - x[None]) + chance)
+        else:  # the coordinates are ranks, so some go the whole way and just past the holder
+            targets = jnp.where(chance < share, uniform + jnp.sign(uniform - x[None]) / 2, x[None])
+        near = jax.vmap(lambda target: space.project(target, x))(targets)
+        points = jnp.vstack([x[None], jnp.where(share < 1, near, uniform)])
+        points = jnp.where(
+            (state.confirming & (rows == 1))[:, None], state.challenger[None], points
+        )
+
+        wanted = (rows == 0) | jnp.any(points != x[None], axis=1) & (
+            ~state.confirming | (rows == 1)
+        )
+        size = self.sample_sizes(state.iteration)
+        if state.constraint_count and self.confirm:
+            size = jnp.maximum(size, _LEAST_FOR_CONSTRAINTS)
+        size = jnp.where(state.confirming, _CONFIRMATION * jnp.minimum(size, 2**28), size)
+        return Request(points, keys[1], wanted * size)
+
+    def update(
+        self, state: RandomSearchState, estimates: Estimates, key: Array
+    ) -> RandomSearchState:
+        tolerance = self.tolerance
+        if tolerance is None:
+            tolerance = -1.0 if isinstance(state.space, Box) else 2.5
+        scale = ranking.constraint_scale(take(estimates, jnp.argmax(estimates.usable)))
+        scores = ranking.score(estimates, tolerance * estimates.stderr[:, 1:], scale)
+        winner = ranking.best(scores, estimates.count > 0)
+        point, challenged = state.request.points[winner], winner > 0
+        confirming = challenged & ~state.confirming & self.confirm
+        replaced = challenged & ~confirming
+        at_x = select(replaced, take(estimates, winner), state.at_x.merge(take(estimates, 0)))
+        return state.replace(
+            x=jnp.where(replaced, point, state.x),
+            at_x=at_x,
+            # A sample that only just misses is no evidence that the point is infeasible.
+            feasible=jnp.all(at_x.constraints <= 3 * at_x.stderr[1:]),
+            confirming=confirming,
+            challenger=point,
+            iteration=state.iteration + ~confirming,
+        )

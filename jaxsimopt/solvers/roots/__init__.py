@@ -1,1 +1,0 @@
-"""All roots of a noisy system, by random restarts on one sample."""

@@ -1,0 +1,84 @@
+"""A solver's state on disk: a NumPy archive of its leaves by name, with no pickles."""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsimopt.base.pytree import to_host
+from jaxsimopt.core.solver import State
+from jaxsimopt.engine.streams import as_key
+from jaxsimopt.storage.atomic import write_atomically
+
+STATE_FORMAT = 1
+
+
+def save_state(path: str | os.PathLike[str], state: State) -> None:
+    """Write `state`, or a batch of states, to the file `path`.
+
+    >>> import tempfile
+    >>> problem, solver = jso.problems.binding_constraint(), jso.solvers.RSPLINE()
+    >>> state = solver.init(problem, jax.random.key(0), 100)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jso.save_state(f"{folder}/run.npz", state)
+    ...     jso.load_state(f"{folder}/run.npz", like=state).x.tolist()
+    [10, 10]
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"Expected a solver's state, such as trace.state, not {type(state)}.")
+    arrays: dict[str, Any] = _by_name(to_host(state)) | {
+        "format": STATE_FORMAT,
+        "kind": _kind(state),
+    }
+    content = io.BytesIO()
+    np.savez_compressed(content, allow_pickle=False, **arrays)
+    write_atomically(Path(path), content.getvalue())
+
+
+def load_state(path: str | os.PathLike[str], *, like: State) -> State:
+    """Read what `save_state` wrote. `like` is any state of the same solver, problem and budget.
+
+    The file holds the run but not the solver's settings or the oracle: continue with the same ones.
+
+    >>> jso.load_state("missing.npz", like=None)
+    Traceback (most recent call last):
+    FileNotFoundError: [Errno 2] No such file or directory: 'missing.npz'
+    """
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            stored = dict(archive)
+        version, kind = int(stored.pop("format")), str(stored.pop("kind"))
+    except (zipfile.BadZipFile, KeyError, ValueError, EOFError, TypeError) as error:
+        raise ValueError(f"{path} is damaged, or is not a saved state: {error}") from error
+    if version > STATE_FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, from a newer jaxsimopt; upgrade to read it."
+        )
+    expected = _by_name(to_host(like))
+    if kind != _kind(like) or stored.keys() != expected.keys():
+        raise ValueError(f"{path} holds a {kind} of another layout; `like` is a {_kind(like)}.")
+    for name, leaf in expected.items():
+        if (stored[name].shape, stored[name].dtype) != (leaf.shape, leaf.dtype):
+            raise ValueError(
+                f"In {path}, state{name} is {stored[name].dtype}{stored[name].shape}, but in "
+                f"`like` it is {leaf.dtype}{leaf.shape}. Use the same problem and precision."
+            )
+
+    def restore(path: Any, old: Any) -> Any:
+        leaf = stored[jax.tree_util.keystr(path)]
+        return as_key(leaf) if jnp.issubdtype(old.dtype, jax.dtypes.prng_key) else jnp.asarray(leaf)
+
+    return jax.tree.map_with_path(restore, like)
+
+
+def _kind(state: State) -> str:
+    return f"{type(state).__name__} ({'maximising' if state.maximize else 'minimising'})"
+
+
+def _by_name(state: State) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}

@@ -1,0 +1,125 @@
+"""Where batches run: on this machine's threads, or on the user's executor."""
+
+import functools
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import cloudpickle
+import jax
+
+from jaxsimopt.drivers.batches import Report, core_count, local_workers
+from jaxsimopt.sweeps.plan import Group, Task
+from jaxsimopt.sweeps.work import run_task
+
+_MOST_IN_FLIGHT = 2048  # on an executor, whose size may change; bounds the memory held
+_IMPORTED_IN = os.getpid()
+
+
+class Dispatcher:
+    """Runs tasks, and hands back each result or exception as it arrives."""
+
+    def __init__(self, executor: Any) -> None:
+        self.executor, self.devices = executor, 1
+        if executor is None:
+            self.workers, self.devices = local_workers(), jax.local_device_count()
+        elif hasattr(executor, "get_executor"):  # a Dask client
+            # Two batches a thread leave something to move if a worker is slow, lost or added.
+            self.workers = 2 * max(sum(executor.nthreads().values()), 4)
+            self.executor = executor.get_executor(pure=False)
+        elif hasattr(executor, "submit"):
+            self.workers = 2 * core_count()
+        else:
+            raise TypeError(
+                f"executor must be a Dask client or a concurrent.futures one, not {executor!r}."
+            )
+
+    def run(self, tasks: Iterator[Task], report: Report) -> Generator[tuple[Task, Any]]:
+        stop, own = threading.Event(), self.executor is None
+        pool = ThreadPoolExecutor(self.workers) if own else self.executor
+        in_process = isinstance(pool, ThreadPoolExecutor)
+        pending: dict[Future[Any], Task] = {}
+        packed = functools.lru_cache(maxsize=1)(cloudpickle.dumps)
+
+        def submit(task: Task) -> Future[Any]:
+            if in_process:
+                return pool.submit(run_task, task, report, stop)
+            return pool.submit(run_remotely, packed(task.group), *task[1:])
+
+        try:
+            while True:
+                for task in tasks:
+                    try:
+                        pending[submit(task)] = task
+                    except Exception as error:  # an oracle that cannot be sent, or a broken pool
+                        yield task, error
+                    if len(pending) >= (2 * self.workers if own else _MOST_IN_FLIGHT):
+                        break
+                if not pending:
+                    return
+                for future in wait(pending, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                    task = pending.pop(future)
+                    if not in_process:
+                        report(len(task.runs) * int(task.group.checkpoints[-1]))
+                    yield task, _outcome(future)
+        finally:
+            stop.set()
+            for future in pending:
+                future.cancel()
+            if own:
+                pool.shutdown(wait=False)
+
+
+def _outcome(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except Exception as error:
+        return error
+
+
+@functools.lru_cache(maxsize=64)
+def _unpacked(packed: bytes) -> Group:
+    """Kept, since unpacking again would make new function objects, which compile again."""
+    return pickle.loads(packed)
+
+
+def run_remotely(packed: bytes, *rest: Any) -> Any:
+    if os.getpid() != _IMPORTED_IN:
+        return _relay(packed, *rest)
+    return run_task(Task(_unpacked(packed), *rest), lambda _: None, threading.Event())
+
+
+@functools.cache
+def _fresh_interpreter(owner: int) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-c", f"from {__name__} import serve; serve()"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+
+
+def _relay(*arguments: Any) -> Any:
+    """JAX deadlocks in a forked process, so a forked worker passes its tasks to a fresh one."""
+    child: Any = _fresh_interpreter(os.getpid())
+    pickle.dump(arguments, child.stdin)
+    child.stdin.flush()
+    outcome = pickle.load(child.stdout)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def serve() -> None:
+    """The other end of `_relay`. It ends when its parent does."""
+    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # an oracle may print
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+        try:
+            outcome = run_remotely(*pickle.load(sys.stdin.buffer))
+        except Exception as error:
+            outcome = RuntimeError(f"{type(error).__name__}: {error}")
+        pickle.dump(outcome, replies)
+        replies.flush()

@@ -1,0 +1,159 @@
+"""Telling whether a stored study is the one now being run."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import re
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsimopt._version import __version__
+from jaxsimopt.base.pytree import Node
+from jaxsimopt.core.oracle import replicate
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.drivers.scoring import exact_means, sampled_means
+from jaxsimopt.engine.streams import Purpose, as_key, seed_words
+
+_PROBES = 3
+_DEEPEST = 12
+_LONGEST_LISTED = 64
+_LIBRARIES = {"jaxsimopt", "jax", "optax", "numpy", "scipy", "simopt", *sys.stdlib_module_names}
+
+
+def describe(value: Any, depth: int = 0) -> Any:
+    """Settings as JSON. A function is its name, its source if it is the user's, and its closure."""
+
+    def part(item: Any) -> Any:
+        return describe(item, depth + 1)
+
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, int | float | np.generic | np.ndarray | jax.Array):
+        return _numbers(value)
+    if depth > _DEEPEST:
+        return type(value).__name__
+    if isinstance(value, Node):
+        fields = {name: part(item) for name, item in vars(value).items()}
+        return {"type": _code_name(type(value)), **fields}
+    if isinstance(value, dict):
+        return {str(name): part(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [part(item) for item in value]
+    if isinstance(value, functools.partial):
+        return {"partial": part([value.func, value.args, value.keywords])}
+    if inspect.isfunction(value):
+        cells = []
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # a name not yet bound
+                cells.append(cell.cell_contents)
+        return {"function": _code_name(value), "bound": part([cells, value.__defaults__])}
+    return _code_name(value if inspect.isclass(value) else type(value))
+
+
+def _numbers(value: Any) -> Any:
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        return str(array.dtype)
+    if array.size > _LONGEST_LISTED:
+        return f"{array.shape} {_digest(array.astype(float).tobytes())}"
+    if array.ndim:
+        return [_numbers(item) for item in array]
+    return array.item() if np.isfinite(array) else str(array)
+
+
+def _code_name(code: Any) -> str:
+    if (code.__module__ or "").partition(".")[0] in _LIBRARIES:
+        return code.__name__
+    try:
+        return f"{code.__name__} {_digest(inspect.getsource(code).encode())}"
+    except (OSError, TypeError):
+        return code.__name__
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def fingerprint(problem: Problem) -> dict[str, Any]:
+    """What a problem is, and how it behaves.
+
+    `probes` are its outputs at a few fixed points and seeds, which show a change in any version.
+    `program` shows any change at all in a JAX oracle, but only between like library versions.
+    """
+    words = seed_words(0, Purpose.ESTIMATE, range(_PROBES))
+    points = np.array(_spread(problem.space, problem.x0, words))
+    points[0] = problem.x0
+    probes = sampled_means(problem, points, words, 1)[0].ravel()
+    if problem.exact is not None:
+        probes = np.append(probes, exact_means(problem, points))
+    if problem.external:
+        # Its closure may hold counters or caches, so only its source is compared.
+        function = getattr(problem.oracle, "fn", problem.oracle)
+        function = getattr(function, "func", function)
+        program = _code_name(function if inspect.isfunction(function) else type(function))
+    else:
+        traced = jax.make_jaxpr(replicate)(problem.oracle, points[0], words[0])
+        text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(traced)) + str(describe(list(traced.consts)))
+        program = _digest(text.encode())
+    return {
+        "definition": {
+            "space": describe(
+                problem.space.replace(anchor=None)
+                if hasattr(problem.space, "anchor")
+                else problem.space
+            ),
+            "x0": describe(problem.x0),
+            "parameters": describe(jax.tree.leaves(problem.oracle)),
+        },
+        "probes": [float(value) if np.isfinite(value) else None for value in probes],
+        "program": {f"jaxsimopt {__version__}, jax {jax.__version__}": program},
+    }
+
+
+@jax.jit
+def _spread(space: Any, x0: Any, words: Any) -> Any:
+    return jax.vmap(lambda row: space.sample(as_key(row), x0))(words)
+
+
+def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """The first way in which two manifests are different studies, or `None`."""
+    for setting in ("seed", "precision", "checkpoints", "post_replications"):
+        if stored[setting] != wanted[setting]:
+            return f"its {setting} is {stored[setting]}, not {wanted[setting]}"
+    for kind in ("problems", "solvers"):
+        if changed := stored[kind].keys() ^ wanted[kind].keys():
+            return f"only one of the two has {min(changed)!r} among its {kind}"
+    for name, settings in wanted["solvers"].items():
+        if not _agrees(stored["solvers"][name], settings):
+            return f"its solver {name!r} has other settings"
+    for name, new in wanted["problems"].items():
+        old = stored["problems"][name]
+        for field in ("budget", "maximize", "optimum", "exact", "definition"):
+            if old.get(field) != new.get(field):
+                return f"its problem {name!r} has another {field}"
+        if "probes" in new and not _behaves_alike(old, new):
+            return f"its problem {name!r} has another oracle or `exact`"
+    return None
+
+
+def _agrees(stored: Any, wanted: Any) -> bool:
+    """Equality, except that a later release may have added settings."""
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        return all(name in wanted and _agrees(item, wanted[name]) for name, item in stored.items())
+    return stored == wanted
+
+
+def _behaves_alike(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    if any(old["program"].get(versions, code) != code for versions, code in new["program"].items()):
+        return False
+    before, now = (np.array(entry["probes"], float) for entry in (old, new))
+    if before.shape != now.shape:
+        return False
+    rounding = 1e-5 * np.max(np.abs(before), initial=0, where=~np.isnan(before))
+    return bool(np.allclose(before, now, rtol=1e-4, atol=rounding, equal_nan=True))

@@ -1,0 +1,91 @@
+"""The `sweep` front door."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxsimopt.base.checks import in_range, unknown_name, whole_number
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.run import CHECKPOINTS, MAX_CHECKPOINTS
+from jaxsimopt.core.solver import Solver
+from jaxsimopt.sweeps.grid import MAX_CELLS
+from jaxsimopt.sweeps.plan import named
+from jaxsimopt.sweeps.study import Study
+
+MAX_RUNS = 10_000_000
+
+
+def sweep(
+    problems: Problem | Iterable[Problem] | Mapping[str, Problem],
+    solvers: Solver | Iterable[Solver] | Mapping[str, Solver],
+    *,
+    budget: int | Mapping[str, int],
+    macroreps: int,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    checkpoints: int = CHECKPOINTS,
+    post_replications: int = 100,
+    batch_size: int | None = None,
+    memory_limit: float = 2**30,
+    progress: bool | None = None,
+) -> Study:
+    """Run every solver on every problem `macroreps` times, and score what each recommended.
+
+    Macroreplication i has the same random streams in every cell, whatever the batch size, device
+    or worker. Cells that differ only in numeric leaves share one compiled program. A pair that does
+    not fit, or that raises an error, is listed in the result and warned of; the others go on.
+
+    Args:
+        problems: A list, or a dict by name such as `grid` makes.
+        solvers: Likewise.
+        budget: Replications for each run's search; or a dict of them by problem name.
+        out: A folder to which batches are written as they finish. Running again resumes, more
+            `macroreps` extend it, and a different study is refused.
+        executor: A Dask client or a `concurrent.futures` executor. By default, this machine's
+            cores and devices.
+        checkpoints: The evenly spaced budgets, after 0, at which recommendations are scored.
+        post_replications: Fresh replications for each score, if the problem has no `exact`.
+        batch_size: Runs in one `vmap`; by default, chosen from `memory_limit` (in bytes).
+        progress: Whether to show a progress bar; by default, only on a terminal.
+
+    >>> study = jso.sweep(jso.problems.binding_constraint(), jso.solvers.RSPLINE(),
+    ...                   budget=500, macroreps=2)
+    >>> study.final()[["problem", "macrorep", "replications"]].values.tolist()
+    [['binding_constraint', 0, 500], ['binding_constraint', 1, 500]]
+    """
+    from jaxsimopt.sweeps.campaign import Campaign  # brings in Arrow, which is slow to load
+
+    problems, solvers = named(Problem, problems), named(Solver, solvers)
+    macroreps, cells = whole_number("macroreps", macroreps), len(problems) * len(solvers)
+    if cells > MAX_CELLS or cells * macroreps > MAX_RUNS:
+        raise ValueError(
+            f"The study has {cells:,} cells and {cells * macroreps:,} runs; the limits are "
+            f"{MAX_CELLS:,} and {MAX_RUNS:,}. Split it into several."
+        )
+    in_range("memory_limit", memory_limit, above=0)
+    campaign = Campaign(
+        problems,
+        solvers,
+        budgets=_budgets(budget, problems),
+        macroreps=macroreps,
+        seed=whole_number("seed", seed, least=0, most=2**64 - 1),
+        checkpoints=whole_number("checkpoints", checkpoints, most=MAX_CHECKPOINTS),
+        post_replications=whole_number("post_replications", post_replications, least=2),
+        out=None if out is None else Path(out),
+    )
+    size = None if batch_size is None else whole_number("batch_size", batch_size)
+    return campaign.run(executor, size, memory_limit, progress)
+
+
+def _budgets(budget: Any, problems: dict[str, Problem]) -> dict[str, int]:
+    if not isinstance(budget, Mapping):
+        return dict.fromkeys(problems, whole_number("budget", budget))
+    if unknown := budget.keys() - problems.keys():
+        raise ValueError(unknown_name("problem in budget", min(unknown, key=str), problems))
+    if missing := problems.keys() - budget.keys():
+        raise ValueError(
+            f"budget has no entry for the problem {min(missing)!r}; give one for each."
+        )
+    return {name: whole_number(f"The budget of {name}", budget[name]) for name in problems}

@@ -1,0 +1,143 @@
+"""Estimates from a sample that changes with the iteration (Homem-de-Mello, section 2)."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import MAX_REPLICATIONS, in_range, is_traced, one_of, whole_number
+from jaxsimopt.core.oracle import as_pytree, replicate
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.run import CHECKPOINTS, Progress, Trace, check_solver, checkpoint_budgets
+from jaxsimopt.core.simulate import sample_moments, simulate
+from jaxsimopt.core.solver import Solver
+from jaxsimopt.engine.streams import as_key
+from jaxsimopt.stats.schedules import as_schedule
+
+Law = Callable[[Array, Array, Array], Any]  # an oracle of (x, key, iteration)
+
+
+def estimate_path(
+    law: Law, x: Any, key: Array, sample_sizes: Any, iterations: int, *, sampling: str = "fresh"
+) -> Estimates:
+    """The estimates at `x` in each of the first `iterations`, a row for each. It is pure.
+
+    Args:
+        law: One replication, `law(x, key, iteration)`. How it samples may depend on the point and
+            the iteration, as in importance sampling, so long as its mean tends to the true one.
+        sample_sizes: How many new replications each iteration draws.
+        sampling: "fresh" averages those alone (2.1); "cumulative" all so far (2.31).
+
+    >>> def law(x, key, iteration):
+    ...     return x[0] + jax.random.normal(key)
+    >>> estimate_path(law, [1.0], jax.random.key(0), 5, 3, sampling="cumulative").count.tolist()
+    [5, 10, 15]
+    """
+    one_of("sampling", sampling, ("fresh", "cumulative"))
+    steps = jnp.arange(whole_number("iterations", iterations, most=10**6))
+    sizes = as_schedule(sample_sizes)(steps)
+    if not is_traced(sizes) and np.sum(np.asarray(sizes), dtype=np.int64) > MAX_REPLICATIONS:
+        raise ValueError(
+            f"The schedule asks for more than the limit of {MAX_REPLICATIONS:,} replications; "
+            "take fewer iterations."
+        )
+    request = Request(steps[:, None], key, sizes, jnp.cumsum(sizes) - sizes)
+    return _path(as_pytree(law), jnp.atleast_1d(jnp.asarray(x)), request, sampling)
+
+
+@functools.partial(jax.jit, static_argnames="sampling")
+def _path(law: Law, x: Array, request: Request, sampling: str) -> Estimates:
+    def replication(bound: Any, iteration: Array, key_words: Array) -> Array:
+        return replicate(_at(bound[0], iteration[0]), bound[1], key_words)
+
+    def add(total: Estimates, latest: Estimates) -> tuple[Estimates, Estimates]:
+        total = total.merge(latest)
+        return total, total
+
+    fresh = sample_moments(replication, (law, x), request)
+    if sampling == "fresh":
+        return fresh
+    return jax.lax.scan(add, jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), fresh), fresh)[1]
+
+
+def fresh_bound(deviation: Any, sample_size: Any, bias: Any = 0.0) -> Array:
+    """The bound (2.24), `deviation * sqrt(log N / N) + |bias|`, on a fresh estimate's error.
+
+    If the schedule meets (2.29), almost every path stays within it from some iteration on. It is
+    not a confidence interval: that iteration is unknown.
+
+    >>> round(float(fresh_bound(2.0, 100)), 3)
+    0.429
+    """
+    in_range("deviation", deviation, least=0)
+    in_range("sample_size", sample_size, least=1)
+    size = jnp.asarray(sample_size, float)
+    return deviation * jnp.sqrt(jnp.log(size) / size) + jnp.abs(bias)
+
+
+def cumulative_bound(deviation: Any, sample_size: Any, slack: float = 0.5) -> Array:
+    """The bound (2.33) on an unbiased cumulative estimate's error, after `sample_size` in all.
+
+    It is `(1 + slack) * deviation * sqrt(2 log log n / n)`, and infinite for n < 3. For any
+    positive slack, almost every path stays within it from some iteration on.
+
+    >>> round(float(cumulative_bound(2.0, 100)), 3)
+    0.524
+    """
+    in_range("deviation", deviation, least=0)
+    in_range("sample_size", sample_size, least=1)
+    in_range("slack", slack, above=0)
+    size = jnp.asarray(sample_size, float)
+    reach = jnp.sqrt(2 * jnp.log(jnp.log(jnp.maximum(size, 3))) / size)
+    return jnp.where(size < 3, jnp.inf, (1 + slack) * deviation * reach)
+
+
+def run_with_law(
+    solver: Solver,
+    problem: Problem,
+    law: Law,
+    key: Array,
+    budget: int,
+    *,
+    checkpoints: int = CHECKPOINTS,
+) -> Trace:
+    """Like `jso.run`, but simulate `law(x, key, iteration)` in place of the problem's oracle.
+
+    `iteration` is the solver's own count. Any solver will do.
+
+    >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [9]))
+    >>> def law(x, key, iteration):
+    ...     return (x[0] - 3.0) ** 2 + x[0] / (1 + iteration)  # a bias that fades
+    >>> run_with_law(jso.solvers.Annealing(), problem, law, jax.random.key(0), 500).x.tolist()
+    [3]
+    """
+    check_solver(solver)
+    state = solver.init(problem, as_key(key), budget)
+    budgets = checkpoint_budgets(whole_number("budget", budget), checkpoints)
+    progress = Progress.begin(solver, state, jnp.asarray(budgets))
+    return _finish(solver, problem.blind(), as_pytree(law), progress)
+
+
+@jax.jit
+def _finish(solver: Solver, problem: Problem, law: Law, progress: Progress) -> Trace:
+    def step(progress: Progress) -> Progress:
+        state = progress.state
+        estimates = simulate(problem.replace(oracle=_at(law, state.iteration)), solver.ask(state))
+        return progress.record(solver, solver.tell(state, estimates))
+
+    return jax.lax.while_loop(lambda now: in_any_run(now.state.running), step, progress).trace()
+
+
+def _at(law: Law, iteration: Array) -> Any:
+    """The oracle of one iteration."""
+    return jax.tree_util.Partial(_call, law, iteration)
+
+
+def _call(law: Law, iteration: Array, x: Array, key: Array) -> Any:
+    return law(x, key, iteration)

@@ -1,0 +1,100 @@
+"""Sweeps on other devices and processes, and sweeps that are killed."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import psutil
+import pytest
+
+import jaxsimopt as jso
+from tests.sweeps.models import assert_same_runs, study
+
+pytestmark = pytest.mark.xdist_group("elsewhere")
+
+ROOT = Path(__file__).parents[2]
+LONG = {"macroreps": 100, "batch_size": 2}
+
+
+def start(options, prelude=""):
+    # A process started in the background inherits SIGINT as ignored, and Python leaves it so.
+    prelude += "\nimport signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    program = f"{prelude}\nfrom tests.sweeps.models import study\nstudy(**{options!r})"
+    return subprocess.Popen([sys.executable, "-c", program], cwd=ROOT, stderr=subprocess.PIPE)
+
+
+def wait_for_files(folder, count, alive):
+    deadline = time.monotonic() + 300
+    while len(files := set(folder.glob("runs/*.parquet"))) < count:
+        assert alive()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return files
+
+
+SHARDED_RUN = """
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+import jaxsimopt as jso, numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tests.sweeps.models import Walk, problem
+
+keys = jax.random.split(jax.random.key(0), 8)
+answers = jax.jit(jax.vmap(lambda key: jso.run(Walk(), problem(), key, 100).x))
+sharding = NamedSharding(Mesh(np.array(jax.devices()), "runs"), PartitionSpec("runs"))
+np.testing.assert_allclose(answers(jax.device_put(keys, sharding)), answers(keys), atol=1e-5)
+assert jax.device_count() == 4
+"""
+
+
+def test_four_devices_give_the_runs_of_one(tmp_path):
+    with start({"out": str(tmp_path), "batch_size": 10}, SHARDED_RUN) as process:
+        assert process.wait(300) == 0, process.stderr.read()
+    assert_same_runs(jso.load(tmp_path), study())
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=lambda blow: blow.name)
+def test_a_killed_sweep_resumes_and_loses_no_finished_batch(tmp_path, blow):
+    with start({"out": str(tmp_path), **LONG}) as process:
+        finished = wait_for_files(tmp_path, 3, lambda: process.poll() is None)
+        process.send_signal(blow)
+        assert process.wait(60) != 0
+    with pytest.warns(RuntimeWarning, match="run the sweep again"):
+        jso.load(tmp_path)
+    assert_same_runs(study(out=tmp_path, **LONG), study(**LONG))
+    assert finished <= set(tmp_path.glob("runs/*.parquet"))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_process_pool_gives_the_same_runs():
+    expected = study()
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+        assert_same_runs(study(executor=pool), expected)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_dask_cluster_gives_the_same_runs_even_if_a_worker_is_killed(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor(1) as background,
+    ):
+        workers = list(client.run(os.getpid).values())
+        running = background.submit(study, out=tmp_path, executor=client, **LONG)
+        wait_for_files(tmp_path, 3, lambda: not running.done())
+        psutil.Process(workers[0]).kill()
+        assert not running.done()
+        result = running.result(300)
+    assert len(set(workers)) == 2
+    assert_same_runs(result, study(**LONG))
