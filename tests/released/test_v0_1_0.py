@@ -1,0 +1,71 @@
+"""What release 0.1.0 stored still opens, and what was written against it still runs.
+
+Never write these fixtures again. If a test fails, the code needs a migration.
+"""
+
+import json
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsimopt as jso
+from jaxsimopt.base.pytree import to_host
+from tests.released.cases import BUDGET, OPTIMUM, ORDERS, RUNS
+
+FOLDER = Path(__file__).with_name("v0_1_0")
+FACTS = json.loads((FOLDER / "states.json").read_text())
+PROGRAMS = sorted((FOLDER / "programs").glob("*.py"))
+NOT_SOLVERS = {"CubicRBF", "Kriging", "Relaxation", "Surrogate"}
+
+
+def opened(name):
+    solver, problem = RUNS[name]
+    like = solver.init(problem, jax.random.key(1), BUDGET)
+    return jso.load_state(FOLDER / "states" / f"{name}.npz", like=like)
+
+
+def test_every_solver_of_the_release_has_a_stored_state():
+    recorded = (FOLDER.parents[1] / "public_api.txt").read_text().split()
+    released = {name[8:] for name in recorded if name[8:].isalpha() and name.startswith("solvers.")}
+    assert released - NOT_SOLVERS <= {type(solver).__name__ for solver, _ in RUNS.values()}
+
+
+@pytest.mark.parametrize("name", FACTS)
+def test_a_stored_state_opens_whole_and_resumes_to_its_budget(name):
+    (solver, problem), state = RUNS[name], opened(name)
+    assert state.running
+    assert (state.replications, state.x.tolist()) == (FACTS[name]["replications"], FACTS[name]["x"])
+    leaves = jax.tree.leaves_with_path(to_host(state))
+    loaded = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    with np.load(FOLDER / "states" / f"{name}.npz") as stored:
+        for field in set(stored) - {"format", "kind"}:
+            # A migration may add rows to an array, but loses none.
+            held = loaded[field][tuple(map(slice, stored[field].shape))]
+            np.testing.assert_array_equal(held, stored[field], field)
+
+    end = jso.resume(solver, problem, state)
+    assert state.replications < end.replications <= BUDGET
+    assert end.status in (jso.Status.BUDGET_SPENT, jso.Status.CONVERGED)
+    np.testing.assert_allclose(end.x, [2, 0, 3, 1] if problem is ORDERS else OPTIMUM, atol=0.5)
+
+
+def test_the_stored_study_opens_whole_and_reports(tmp_path):
+    study = jso.load(FOLDER / "study")
+    study.to_csv(tmp_path / "study.csv")
+    stored = pd.read_csv(FOLDER / "study.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "study.csv")[stored.columns], stored)
+    assert len(study.skipped) == len(jso.metrics.final_gap(study)) == 2
+    study.report(tmp_path / "report.html")
+    assert "limited box" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.stem)
+def test_an_example_of_the_release_still_runs(program, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(program), run_name="__main__")
+    assert capsys.readouterr().out
