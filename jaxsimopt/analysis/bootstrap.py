@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsimopt.stats.summary import CONFIDENCE
 
-RESAMPLES = 1000
+RESAMPLES = 1000  # chosen
 
 Interval = tuple[np.ndarray, np.ndarray, np.ndarray]  # the estimate, low and high
 

@@ -16,7 +16,7 @@ from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.stats.summary import Summary, feasibility, pool_rows
 
-_BATCHES = 256  # enough rows for the widest chunks; their means also show any correlation
+_BATCHES = 256  # fitted: enough rows for the widest chunks; their means also show any correlation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

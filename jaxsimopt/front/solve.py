@@ -25,7 +25,7 @@ from jaxsimopt.front.estimate import (
 from jaxsimopt.solvers.default import choose_solver
 from jaxsimopt.stats.summary import Summary
 
-POST_REPLICATIONS = 1000
+POST_REPLICATIONS = 1000  # chosen
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

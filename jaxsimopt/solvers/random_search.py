@@ -13,11 +13,13 @@ from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.stats import ranking
+from jaxsimopt.stats.pool import default_tolerance
 from jaxsimopt.stats.schedules import Polynomial, Schedule, as_schedule
 
-_SHORTEST_MOVE = 0.02  # of the way to a uniform point
-_CONFIRMATION = 4  # times the screening's sample
-_LEAST_FOR_CONSTRAINTS = 4  # replications, so that a constraint has a standard error
+_SHORTEST_MOVE = 0.02  # fitted: of the way to a uniform point
+_CONFIRMATION = 4  # fitted: times the screening's sample
+_LEAST_FOR_CONSTRAINTS = 4  # fitted: replications, so that a constraint has a standard error
+_CLEARLY_BROKEN = 3  # fitted: standard errors
 
 
 class RandomSearchState(State):
@@ -114,9 +116,7 @@ class RandomSearch(Solver):
     def update(
         self, state: RandomSearchState, estimates: Estimates, key: Array
     ) -> RandomSearchState:
-        tolerance = self.tolerance
-        if tolerance is None:
-            tolerance = -1.0 if isinstance(state.space, Box) else 2.5
+        tolerance = default_tolerance(state.space) if self.tolerance is None else self.tolerance
         scale = ranking.constraint_scale(take(estimates, jnp.argmax(estimates.usable)))
         scores = ranking.score(estimates, tolerance * estimates.stderr[:, 1:], scale)
         winner = ranking.best(scores, estimates.count > 0)
@@ -128,7 +128,7 @@ class RandomSearch(Solver):
             x=jnp.where(replaced, point, state.x),
             at_x=at_x,
             # A sample that only just misses is no evidence that the point is infeasible.
-            feasible=jnp.all(at_x.constraints <= 3 * at_x.stderr[1:]),
+            feasible=jnp.all(at_x.constraints <= _CLEARLY_BROKEN * at_x.stderr[1:]),
             confirming=confirming,
             challenger=point,
             iteration=state.iteration + ~confirming,

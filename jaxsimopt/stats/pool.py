@@ -8,12 +8,20 @@ from jax import Array
 
 from jaxsimopt.base.pytree import Node, select, take
 from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.spaces import Box, Space
 from jaxsimopt.stats.ranking import Score, best, constraint_scale, score
 
-_FIRST_SAMPLE = 8
-_TRUSTED_SAMPLE = 32
-_TRUSTED_CONSTANT = 1024  # an output that has not varied may only have missed a rare event
-_CLEAR = 3.0  # standard errors beyond which a question counts as settled
+_FIRST_SAMPLE = 8  # fitted
+_TRUSTED_SAMPLE = 32  # fitted
+_TRUSTED_CONSTANT = 1024  # fitted: an output that has not varied may only have missed a rare event
+_CLEAR = 3.0  # fitted: standard errors beyond which a question counts as settled
+_SMALL_SAMPLE = 4  # derived: 1 + 4 / n is near the ratio of Student's quantile to the normal one
+LENIENT, STRICT = 2.5, -1.0  # fitted: tolerances that presume feasibility, and that ask for it
+
+
+def default_tolerance(space: Space) -> float:
+    """A discrete optimum may bind exactly; a continuous one can move just inside."""
+    return STRICT if isinstance(space, Box) else LENIENT
 
 
 class Pool(Node):
@@ -35,7 +43,7 @@ class Pool(Node):
 
     @classmethod
     def empty(
-        cls, size: int, x: Array, constraint_count: int, key: Array, tolerance: float = 2.5
+        cls, size: int, x: Array, constraint_count: int, key: Array, tolerance: float = LENIENT
     ) -> Self:
         points = jnp.broadcast_to(x, (size, len(x)))
         estimates = Estimates.empty(size, 1 + constraint_count)
@@ -90,7 +98,11 @@ class Pool(Node):
     def _reach(self) -> Array:
         """How far from its mean each output's truth might lie; wider for small samples."""
         estimates = self.estimates
-        return _CLEAR * (1 + 4 / jnp.maximum(estimates.count, 1))[:, None] * estimates.stderr
+        return (
+            _CLEAR
+            * (1 + _SMALL_SAMPLE / jnp.maximum(estimates.count, 1))[:, None]
+            * estimates.stderr
+        )
 
     def _trusted(self) -> Array:
         """Clearly feasible, and not so quiet that it may only have missed a rare cost."""

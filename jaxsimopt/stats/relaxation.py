@@ -7,7 +7,7 @@ from jaxsimopt.base.checks import in_range
 from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.request import Estimates
 
-_LOOSEST, _TIGHTEST = 0.1, 0.45  # the range of exponents in rule (8)
+_LOOSEST, _TIGHTEST = 0.1, 0.45  # from the paper: the range of exponents in rule (8)
 
 
 class Relaxation(Node):

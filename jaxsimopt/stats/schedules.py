@@ -11,7 +11,7 @@ from jax import Array
 from jaxsimopt.base.checks import in_range, is_traced
 from jaxsimopt.base.pytree import Node, static
 
-_LARGEST = 2**30  # sizes saturate here, exactly in float32, instead of overflowing
+_LARGEST = 2**30  # limit: sizes saturate here, exactly in float32, instead of overflowing
 _PROBES = np.concatenate([np.arange(64), 2 ** np.arange(6, 21)])  # where a function is checked
 # Each condition holds if and only if sizes grow faster than this power of k.
 _POWER_TO_EXCEED = {"2.12": 0, "2.21": 1, "2.29": 2, "3.19": 2}

@@ -12,7 +12,9 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import State
 from jaxsimopt.solvers.candidates.parts.among import AmongCandidates
 
-_EVEN_SHARE = 0.05  # of the effort, so that a variance first seen as 0 is not believed for ever
+_EVEN_SHARE = (
+    0.05  # fitted: of the effort, so that a variance first seen as 0 is not believed for ever
+)
 
 
 class OCBAState(State):

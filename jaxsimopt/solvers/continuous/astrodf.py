@@ -15,9 +15,15 @@ from jaxsimopt.solvers.continuous.parts.trust_region import (
     free_slope,
 )
 
-_ACCEPTABLE, _GOOD = 0.1, 0.8  # ratios of the observed reduction to the predicted
-_LEAST_ROUNDS = 2
-_MOST_SHARE = 0.2  # of the budget, for one model
+_ACCEPTABLE, _GOOD = 0.1, 0.8  # fitted: ratios of the observed reduction to the predicted
+_LEAST_ROUNDS = 2  # derived
+_MOST_SHARE = 0.2  # fitted: of the budget, for one model
+_SAMPLE_SCALE, _SAMPLE_DELAY = 2, 10.0  # chosen: lambda_k = 2 log(k + 10)
+_SMALL_SAMPLE_PENALTY = 2  # fitted: widens an error by this over its degrees of freedom
+_LUCK = 3  # fitted: standard errors by which a point of the stencil must lead
+_RESOLVED = 2  # fitted: standard errors at which a curvature shows
+_LONG_STEP, _SHORT_STEP = 0.9, 0.3  # fitted: in radii, to expand and to shrink the region
+_ROUNDS_A_MODEL = 4  # fitted: however large the samples grow
 
 
 @register
@@ -65,7 +71,7 @@ class ASTRODF(TrustRegion):
     def _is_resolved(self, state: TrustRegionState) -> Array:
         """Whether the sampling rule is met."""
         if self.radius is not None:
-            least = 2 * jnp.log(state.iteration + 10.0)  # lambda_k
+            least = _SAMPLE_SCALE * jnp.log(state.iteration + _SAMPLE_DELAY)  # lambda_k
             worst = jnp.max(jnp.where(state.at_design.usable, state.at_design.stderr[:, 0], 0))
             precise = worst <= self.tolerance * state.radius**2 / jnp.sqrt(least)
             return precise & (state.at_design.count[0] >= least)
@@ -73,7 +79,8 @@ class ASTRODF(TrustRegion):
         error = jnp.linalg.norm(state.model.stderr[0])
         # Few rounds can agree by chance, the more so with few axes to pool their scatter over.
         freedom = jnp.maximum(state.model.taken - 1, 1) * len(state.x)
-        precise = error * (1 + 2 / freedom) <= self.tolerance * jnp.linalg.norm(change)
+        error *= 1 + _SMALL_SAMPLE_PENALTY / freedom
+        precise = error <= self.tolerance * jnp.linalg.norm(change)
         return precise & (state.model.taken >= _LEAST_ROUNDS)
 
     def _model_is_ready(self, state: TrustRegionState) -> Array:
@@ -89,7 +96,7 @@ class ASTRODF(TrustRegion):
         fall, best = values[0] - estimates.objective[1], jnp.argmin(values)
         accepted = (fall >= _ACCEPTABLE * state.predicted) & (fall > 0)
         # The best of many noisy points is lucky, so it must lead by more than the noise.
-        luck = 3 * jnp.max(state.model.stderr[0])
+        luck = _LUCK * jnp.max(state.model.stderr[0])
         direct = values[0] - values[best] > jnp.maximum(fall, 0) + luck
         x = jnp.where(direct, state.design[best], jnp.where(accepted, state.candidate, state.x))
 
@@ -98,14 +105,13 @@ class ASTRODF(TrustRegion):
             length, resolved = self._step_length(state), self._is_resolved(state)
             # Next to a minimum the region closes in, but not past what the noise lets it resolve.
             curvature, error = state.model.mean[1], state.model.stderr[1]
-            blurred = jnp.linalg.norm(curvature) < 2 * jnp.linalg.norm(error)
-            good = jnp.where(resolved, good & (length > 0.9), blurred)
-            failed = resolved & (failed | (~direct & (length < 0.3)))
+            blurred = jnp.linalg.norm(curvature) < _RESOLVED * jnp.linalg.norm(error)
+            good = jnp.where(resolved, good & (length > _LONG_STEP), blurred)
+            failed = resolved & (failed | (~direct & (length < _SHORT_STEP)))
             # A lone round, all that the end of the budget left, is weaker than the last model.
             x = jnp.where(state.model.taken < _LEAST_ROUNDS, state.x, x)
         change = jnp.where(good, self.expand, jnp.where(failed, self.shrink, 1))
-        # About four rounds make a model, however large the samples grow.
-        size = state.at_design.count[0] / 4
+        size = state.at_design.count[0] / _ROUNDS_A_MODEL
         if self.radius is None:  # like the paper's lambda_k, this floor never falls
             size = jnp.maximum(size, state.round_size)
         return jnp.array(True), Verdict(x, state.radius * change, size)

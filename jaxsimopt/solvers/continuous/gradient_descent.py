@@ -12,7 +12,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
-from jaxsimopt.solvers.continuous.parts.calibration import StepSizes, Widths
+from jaxsimopt.solvers.continuous.parts.calibration import WIDTH_DECAY, StepSizes, Widths
 from jaxsimopt.solvers.continuous.parts.continuity import has_unbiased_gradients
 from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory
 from jaxsimopt.solvers.continuous.parts.restoration import ConstraintModel
@@ -20,9 +20,17 @@ from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_sca
 from jaxsimopt.solvers.continuous.parts.stencil import derivatives, stencil, too_large
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
-_SETTLING_SHARE = 0.25  # of the budget, spent on the constraints alone
-_MOMENTUM = 0.85  # in many dimensions; one dimension has no valleys to coast along
-_AVERAGING_POWER = 3  # iterate k has a weight like k to this power
+_SETTLING_SHARE = 0.25  # fitted: of the budget, spent on the constraints alone
+_MOMENTUM = 0.85  # fitted: in many dimensions; one dimension has no valleys to coast along
+_AVERAGING_POWER = 3  # fitted: iterate k has a weight like k to this power
+_ITERATIONS, _CONSTRAINED_ITERATIONS = 1000, 150  # fitted: a larger budget enlarges the samples
+_CONSTRAINED_SAMPLE = 4  # fitted: the least, with constraints
+_FADING = 1.5  # fitted: steps fade over the last two thirds of the budget
+_LONGEST, _LONGEST_UNBOUNDED, _LONGEST_CONSTRAINED = 0.15, 0.07, 0.04  # fitted: of an axis's length
+_MODEL_PATIENCE, _MODEL_MEMORY = 8, 0.03  # fitted: the newest weight falls as 8 / k, to 0.03
+_ROUNDING = 1e-5  # derived: the relative error of about a hundred float32 operations
+_PRICE_RATE = 0.2  # fitted: the share of a projection's prices that the multipliers keep
+_SIZE_MEMORY = 0.9  # fitted: what is left of the objective's largest rise after an iteration
 
 
 class GradientDescentState(State):
@@ -133,7 +141,7 @@ class GradientDescent(Solver):
     def _widths(self, state: GradientDescentState) -> Array:
         if self.perturbation is None:
             return state.widths.widths
-        return self.perturbation / (state.iteration + 1.0) ** (1 / 6) * jnp.ones_like(state.x)
+        return self.perturbation / (state.iteration + 1.0) ** WIDTH_DECAY * jnp.ones_like(state.x)
 
     def propose(self, state: GradientDescentState, key: Array) -> Request:
         points = state.iterate[None]
@@ -143,9 +151,11 @@ class GradientDescent(Solver):
         if self.sample_sizes is not None:
             count = self.sample_sizes(state.iteration)
         elif state.constraint_count:
-            count = jnp.maximum(state.budget // (150 * rows), 4)
+            count = jnp.maximum(
+                state.budget // (_CONSTRAINED_ITERATIONS * rows), _CONSTRAINED_SAMPLE
+            )
         else:
-            count = 1 + state.budget // (1000 * rows)
+            count = 1 + state.budget // (_ITERATIONS * rows)
         if state.constraint_count:
             count = jnp.maximum(count, 2)  # the margin needs a variance
         alone = jnp.minimum(count * rows, state.remaining) * (jnp.arange(rows) == 0)
@@ -200,7 +210,7 @@ class GradientDescent(Solver):
         slope = jacobian[0] + state.constraints.multipliers @ jacobian[1:]
         longest = _longest_step(state)
         step_sizes = select(settling, state.step_sizes, state.step_sizes.limited(slope, longest))
-        fade = jnp.minimum(1, 1.5 * (state.remaining + 1.0) / state.budget)
+        fade = jnp.minimum(1, _FADING * (state.remaining + 1.0) / state.budget)
         sizes = jnp.where(step_sizes.sizes > 0, fade * step_sizes.sizes, lengths**2)
 
         memory, metric, coasting = state.memory, jnp.ones_like(x), jnp.zeros_like(x)
@@ -252,7 +262,7 @@ class GradientDescent(Solver):
         space, x, k = state.space, state.iterate, state.iteration
         lengths, count = axis_lengths(space, x), estimates.count[0]
         settled = state.settled + settling * count
-        recent = jnp.maximum(1 / (1 + k / 8), 0.03)
+        recent = jnp.maximum(1 / (1 + k / _MODEL_PATIENCE), _MODEL_MEMORY)
         on_level = jnp.where(settling, count / settled, recent)
         model = state.constraints.observed(
             estimates.constraints[0],
@@ -262,13 +272,13 @@ class GradientDescent(Solver):
         )
         # The second term covers rounding, for a constraint with no noise.
         margins = self.margin * model.deviations / jnp.sqrt(_SETTLING_SHARE * state.budget)
-        margins += 1e-5 * jnp.abs(model.jacobian) @ (jnp.abs(x) + lengths)
+        margins += _ROUNDING * jnp.abs(model.jacobian) @ (jnp.abs(x) + lengths)
         low = jnp.maximum(limits[0], space.lower - x)
         high = jnp.minimum(limits[1], space.upper - x)
         step = jnp.where(settling, 0, step)
-        step, model = model.corrected(step, sizes, (low, high), margins, 0.2 * ~settling)
+        step, model = model.corrected(step, sizes, (low, high), margins, _PRICE_RATE * ~settling)
         objective_size = jnp.maximum(
-            0.9 * state.objective_size, jnp.max(jnp.abs(jacobian[0]) * lengths)
+            _SIZE_MEMORY * state.objective_size, jnp.max(jnp.abs(jacobian[0]) * lengths)
         )
         objective_size = jnp.where(settling, state.objective_size, objective_size)
         return step, state.replace(
@@ -282,7 +292,8 @@ class GradientDescent(Solver):
 def _longest_step(state: GradientDescentState) -> Array:
     # An infinite axis's length is several times x, and a step should not take x most of the way
     # to 0. With constraints, a step must not outrun the linear model of them.
-    share = 0.04 if state.constraint_count else 0.15 if state.space.bounded else 0.07
+    share = _LONGEST if state.space.bounded else _LONGEST_UNBOUNDED
+    share = _LONGEST_CONSTRAINED if state.constraint_count else share
     return share * axis_lengths(state.space, state.iterate)
 
 

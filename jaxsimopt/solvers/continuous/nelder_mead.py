@@ -19,7 +19,9 @@ from jaxsimopt.solvers.continuous.parts.stencil import narrowest, too_large
 from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
 
 VERTICES, REFLECT, EXPAND, CONTRACT = range(4)
-_COLLAPSED = 0.1  # of its first size, at which a simplex has solved its sample path
+_COLLAPSED = 0.1  # fitted: of its first size, at which a simplex has solved its sample path
+_EXPANSION, _CONTRACTION = 2, 0.5  # from Nelder and Mead, as SciPy has them
+_LEAST_NOISY, _LEAST_QUIET, _MOST = 0.7, 0.25, 2  # fitted: a new simplex's size over the last's
 
 
 class NelderMeadState(State):
@@ -94,8 +96,10 @@ class NelderMead(Solver):
     def propose(self, state: NelderMeadState, key: Array) -> Request:
         vertices, phase = state.vertices, state.phase
         centroid = jnp.mean(vertices[:-1], axis=0)
-        contraction = jnp.where(state.reflected_value < state.values[-1], 0.5, -0.5)
-        length = jnp.where(phase == REFLECT, 1, jnp.where(phase == EXPAND, 2, contraction))
+        contraction = jnp.where(
+            state.reflected_value < state.values[-1], _CONTRACTION, -_CONTRACTION
+        )
+        length = jnp.where(phase == REFLECT, 1, jnp.where(phase == EXPAND, _EXPANSION, contraction))
         points = jnp.where(
             phase == VERTICES, vertices, (centroid + length * (centroid - vertices[-1]))[None]
         )
@@ -157,7 +161,9 @@ class NelderMead(Solver):
         x = when(lost, lambda _: random, state.x)
         lengths = axis_lengths(space, x)
         travelled = jnp.max(jnp.abs(x - state.origin) / state.edges)
-        edges = state.edges * jnp.clip(travelled, jnp.where(state.noisy, 0.7, 0.25), 2)
+        edges = state.edges * jnp.clip(
+            travelled, jnp.where(state.noisy, _LEAST_NOISY, _LEAST_QUIET), _MOST
+        )
         edges = jnp.clip(edges, narrowest(x, lengths), self.spread * lengths)
         signs = jnp.where((1024 * random / lengths) % 1 < 0.5, 1, -1)
         return state.replace(

@@ -24,12 +24,19 @@ from jaxsimopt.solvers.continuous.parts.surrogates import CubicRBF, Surrogate, s
 from jaxsimopt.solvers.parts.promising_area import Area, hit_and_run, promising_area, space_area
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
-MAX_POINTS = 4000  # a fit takes their square in memory, and their cube in time
-MAX_DIMENSION = 100
+MAX_POINTS = 4000  # limit: a fit takes their square in memory, and their cube in time
+MAX_DIMENSION = 100  # limit
 
-_WARM_UP = 50  # steps of hit-and-run that are thrown away
-_RESTARTS = 4
-# The rest apply when the units adapt.
+_WARM_UP = 50  # from the paper: steps of hit-and-run that are thrown away
+_RESTARTS = 4  # fitted
+_LEAST_BATCH = 4  # from the paper
+_BALL_DECAY = 0.49  # from the paper: over the dimension, the power at which the balls shrink
+_BALL_MEMORY = 100  # from the paper: older points weigh log(100) / log(100 + k)
+_KEPT_BATCHES, _LEAST_BATCHES, _KEPT_POINTS = 12, 6, 176  # fitted: the size of the archive
+_KEPT_SHARE = 3  # fitted: the archive holds one replication in this many
+_RISKY = 0.1  # fitted: the share of failures nearby past which only tried points are trusted
+# The rest apply when the units adapt, and are all fitted.
+_GAIN = 1.4  # times the last move's gain, that the surrogate should rise by
 _FIRST_UNIT = 0.25  # of an axis's length; the area reaches two units each way
 _NARROWING = 0.05  # the units' fall over the whole budget, at least, while the view is coarse
 _PAS_NARROWING = 0.02
@@ -151,19 +158,20 @@ class SPAS(Solver):
     def _rows(self, dimension: int, budget: int) -> int:
         if self.batch_size == "growing":
             # The batches up to iteration k hold more than 2/3 k^1.5 points.
-            return max(4, math.ceil((1.5 * budget) ** (1 / 3)) + 1)
+            return max(_LEAST_BATCH, math.ceil((1.5 * budget) ** (1 / 3)) + 1)
         return self.batch_size or min(2 * dimension + 2, dimension + 4)
 
     def start(self, state: State, key: Array) -> SPASState:
         space = state.space
         rows = self._rows(space.dimension, state.max_budget)
         size = state.max_budget if self.memory == "all" else self.memory
+        size = size or max(min(_KEPT_BATCHES * rows, _KEPT_POINTS), _LEAST_BATCHES * rows)
         lower, upper = space.window(state.x)
         centre = space.project(lower / 2 + upper / 2, state.x)
         units = _FIRST_UNIT * axis_lengths(space, state.x)
         return SPASState.extend(
             state,
-            archive=Archive.empty(size or max(min(12 * rows, 176), 6 * rows), state.x),
+            archive=Archive.empty(size, state.x),
             previous_centre=centre,
             frame=Frame.along_axes(centre, units if self.margin is None else jnp.ones_like(units)),
         )
@@ -197,9 +205,11 @@ class SPAS(Solver):
 
         wanted, row = jnp.asarray(rows), jnp.arange(rows)
         if self.batch_size == "growing":
-            wanted = jnp.clip(jnp.ceil(jnp.sqrt(state.iteration + 0.75)), 4, rows).astype(int)
+            wanted = jnp.clip(
+                jnp.ceil(jnp.sqrt(state.iteration + 0.75)), _LEAST_BATCH, rows
+            ).astype(int)
         if self.sample_sizes is None:
-            count = 1 + state.replications // (3 * len(state.archive.values))
+            count = 1 + state.replications // (_KEPT_SHARE * len(state.archive.values))
         else:
             count = self.sample_sizes(state.iteration)
         count = jnp.clip(state.remaining // wanted, 1, count)
@@ -230,7 +240,7 @@ class SPAS(Solver):
         # Relative to the lowest, so that a large constant does not use up float32's digits.
         values = jnp.where(archive.usable, archive.values - jnp.min(archive.values), 0)
         if self.ball_radius is not None:
-            radius = self.ball_radius / (k + 1) ** (0.49 / state.space.dimension)
+            radius = self.ball_radius / (k + 1) ** (_BALL_DECAY / state.space.dimension)
             within = squared_distances(archive.points) <= radius**2
         elif self.surrogate is None:
             spread = 1 if self.margin is None else self.margin**2
@@ -238,7 +248,8 @@ class SPAS(Solver):
         else:
             return values
         weights, latest = archive.counts * archive.usable * 1.0, archive.batches == state.iteration
-        return shrinking_ball(within, values, weights, latest, math.log(100) / jnp.log(100 + k))
+        memory_weight = math.log(_BALL_MEMORY) / jnp.log(_BALL_MEMORY + k)
+        return shrinking_ball(within, values, weights, latest, memory_weight)
 
     def _about_best_sampled(self, state: SPASState) -> Frame:
         archive = state.archive
@@ -276,7 +287,7 @@ class SPAS(Solver):
         at_candidates = jax.vmap(model)(frame.offsets(candidates))
         x = candidates[1 + jnp.argmin(at_candidates[1:])]
         # The surrogate knows nothing of failures, so near them only a tried point is safe.
-        risky = (masked_mean(~archive.usable, near) > 0.1) | ~estimates.usable[0]
+        risky = (masked_mean(~archive.usable, near) > _RISKY) | ~estimates.usable[0]
         x = jnp.where(risky, archive.points[jnp.argmin(at_points)], x)
         if not adaptive:
             return frame._replace(centre=x)
@@ -287,7 +298,7 @@ class SPAS(Solver):
             scatter = jnp.minimum(jnp.where(count > 1, scatter, jnp.inf), jnp.sqrt(noise))
         # The last move has now been simulated. While moves gain much, the area stays large.
         gain = at_candidates[0] - at_candidates[1]
-        target = jnp.maximum(_RISE * scatter, 1.4 * gain) / space.dimension
+        target = jnp.maximum(_RISE * scatter, _GAIN * gain) / space.dimension
         # A smooth fit to a rough objective can look flat, so that view must narrow regardless.
         limit = _FIRST_UNIT * _NARROWING ** (state.replications / state.budget)
         return frame.adapted(space, x, model, target, jnp.where(coarse, limit, jnp.inf))

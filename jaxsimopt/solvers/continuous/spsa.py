@@ -16,9 +16,11 @@ from jaxsimopt.engine.streams import successors
 from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 
-_FIRST_STEP, _FIRST_PERTURBATION = 0.1, 0.08  # of an axis's length
-_SLOPE_MEMORY = 20  # iterations
-_LOST = 4  # pairs in a row that fail, before the perturbation widens to look for a way out
+_FIRST_STEP, _FIRST_PERTURBATION = 0.1, 0.08  # fitted: of an axis's length
+_SLOPE_MEMORY = 20  # fitted: iterations
+_LOST = 4  # fitted: pairs in a row that fail, before the perturbation widens to look for a way out
+_WIDEST_SEARCH = 32  # fitted: perturbations, after which that widening starts again
+_STEEPEST = 5  # fitted: usual slopes, at which one is cut
 
 
 class SPSAState(State):
@@ -102,7 +104,7 @@ class SPSA(Solver):
         axes = np.arange(state.space.dimension, dtype=np.uint32)
         words = jax.random.bits(key, (-(-len(axes) // 32),), jnp.uint32)
         heads = ((words if len(words) == 1 else words[axes // 32]) >> (axes % 32)) & 1
-        widths = self._widths(state) * (1 + jnp.maximum(state.misses - _LOST, 0) % 32)
+        widths = self._widths(state) * (1 + jnp.maximum(state.misses - _LOST, 0) % _WIDEST_SEARCH)
         offset = widths * (2 * heads.astype(float) - 1)  # a `where` would be a mispredicted branch
         points = state.x[None] + np.array([[1], [-1]], np.int8) * offset[None]
         points = jax.vmap(lambda x: project_scaled(state.space, x, widths, state.x))(points)
@@ -133,7 +135,10 @@ class SPSA(Solver):
             share = _FIRST_STEP * (1.0 + self.stability) ** self.step_decay * decay
             share *= ((state.remaining + 2.0) / state.budget) ** 2
             slope = jnp.where(both, rise / jnp.where(slope_size > 0, slope_size, 1), away)
-            step, metric = -share * jnp.clip(slope, -5, 5) * chord * lengths, lengths
+            step, metric = (
+                -share * jnp.clip(slope, -_STEEPEST, _STEEPEST) * chord * lengths,
+                lengths,
+            )
 
         escaping = (state.misses > _LOST) & either
         x = jnp.where(escaping, jnp.where(good[0], ahead, behind), state.x + step)

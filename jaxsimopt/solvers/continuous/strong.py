@@ -16,8 +16,11 @@ from jaxsimopt.solvers.continuous.parts.trust_region import (
     round_size,
 )
 
-_DESIGN_ROUNDS, _TRIAL_ROUNDS = 2, 3
-_ACCEPTABLE, _GOOD = 0.01, 0.3  # ratios of the observed reduction to the predicted
+_DESIGN_ROUNDS, _TRIAL_ROUNDS = 2, 3  # fitted
+_ACCEPTABLE, _GOOD = 0.01, 0.3  # chosen: ratios of the observed reduction to the predicted
+_FIRST_LEVEL, _LEVEL_DECAY = 0.5, 0.98  # chosen: the test's level is 0.5 * 0.98^k
+_LAST_DECAY = 300.0  # limit: iterations after which the level stays
+_LONG_STEP = 0.9  # fitted: radii
 
 
 @register
@@ -88,12 +91,12 @@ class STRONG(TrustRegion):
 
     def _judge(self, state: TrustRegionState, estimates: Estimates) -> tuple[Array, Verdict]:
         fall, failed = state.reduction.mean, ~estimates.usable[1]
-        level = 0.5 * 0.98 ** jnp.minimum(state.iteration, 300.0)
+        level = _FIRST_LEVEL * _LEVEL_DECAY ** jnp.minimum(state.iteration, _LAST_DECAY)
         significant = fall > -jax.scipy.special.ndtri(level) * state.reduction.stderr
         accepted = significant & (fall >= _ACCEPTABLE * state.predicted) & ~failed
         good = accepted & (fall >= _GOOD * state.predicted)
         # A step that stops short of the region's edge is no reason to enlarge it.
-        hemmed_in = (self.radius is not None) | (self._step_length(state) > 0.9)
+        hemmed_in = (self.radius is not None) | (self._step_length(state) > _LONG_STEP)
         change = jnp.where(accepted, jnp.where(good & hemmed_in, self.expand, 1), self.shrink)
         noisy = (state.reduction.stderr > 0) & ~self._is_linear(state)
         growth = jnp.where(accepted, jnp.where(good & hemmed_in, -1.0, 0.0), 1.0 * noisy)

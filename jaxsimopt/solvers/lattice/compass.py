@@ -18,6 +18,9 @@ from jaxsimopt.stats import ranking
 from jaxsimopt.stats.relaxation import Relaxation, check_relaxation
 from jaxsimopt.stats.schedules import Custom, Polynomial, Schedule, as_schedule
 
+_KEPT_AN_AXIS, _KEPT_BESIDES = 4, 27  # fitted: points in memory, before a batch is added
+_STEPS_AN_AXIS, _STEPS_BESIDES = 2, 4  # fitted: of each walk through the area
+
 
 class COMPASSState(State):
     points: Array  # visited, or about to be
@@ -79,7 +82,9 @@ class COMPASS(Solver):
         check_dimension(self, problem)
 
     def start(self, state: State, key: Array) -> COMPASSState:
-        size = self.memory or 4 * state.space.dimension + 27 + self.batch_size
+        size = (
+            self.memory or _KEPT_AN_AXIS * state.space.dimension + _KEPT_BESIDES + self.batch_size
+        )
         return COMPASSState.extend(
             state,
             points=jnp.tile(state.x, (size, 1)),
@@ -131,7 +136,7 @@ class COMPASS(Solver):
         # While even the best point fails, nothing is promising, so draw from the whole space.
         area = promising_area(state.points - x[None], state.kept & ~lost)
         area = area.intersect(space_area(space, x))
-        steps = 2 * space.dimension + 4
+        steps = _STEPS_AN_AXIS * space.dimension + _STEPS_BESIDES
         uniforms = jax.random.uniform(key, (2, self.batch_size, steps))
         axes = (uniforms[0] * space.dimension).astype(jnp.int32)
         directions = jax.nn.one_hot(axes, space.dimension)

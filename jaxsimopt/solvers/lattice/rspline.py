@@ -21,8 +21,10 @@ from jaxsimopt.stats.relaxation import Relaxation, check_relaxation
 from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
 
 CENTRE, SIMPLEX, LINE, NEIGHBOURS, FAR = range(5)
-_WIDE_AXIS = 32
-MAX_DIMENSION = 1000  # a request holds 2 d^2 numbers
+_WIDE_AXIS = 32  # fitted
+_LEAST_VISITED, _VISITED_AN_AXIS = 127, 16  # fitted: points remembered on a sample path
+_FAR_ALONG = 2  # fitted: steps on a line after which its gradient is stale
+MAX_DIMENSION = 1000  # limit: a request holds 2 d^2 numbers
 
 
 class RSPLINEState(State):
@@ -118,7 +120,7 @@ class RSPLINE(Solver):
             score=Score(*jnp.full(3, jnp.inf)),
             scale=jnp.ones(constraints),
             exponents=jnp.full(constraints, (self.relaxation or Relaxation()).exponent, float),
-            visited=Visited.empty(max(127, 16 * state.space.dimension), 2),
+            visited=Visited.empty(max(_LEAST_VISITED, _VISITED_AN_AXIS * state.space.dimension), 2),
             origin=state.x,
             direction=jnp.zeros(state.x.shape),
             tries=zero,
@@ -257,7 +259,7 @@ def _next_on_line(state: RSPLINEState) -> Array:
 
 def _after_line(state: RSPLINEState, improved: Array) -> RSPLINEState:
     # A line that went far has left its simplex behind, so a new gradient is worth its cost.
-    ended = select(state.tries >= 2, _enter(state, SIMPLEX), _enter(state, NEIGHBOURS))
+    ended = select(state.tries >= _FAR_ALONG, _enter(state, SIMPLEX), _enter(state, NEIGHBOURS))
     return select(improved, state.replace(tries=state.tries + 1), ended)
 
 

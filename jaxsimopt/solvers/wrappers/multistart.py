@@ -12,17 +12,18 @@ from jaxsimopt.base.checks import in_range, whole_number
 from jaxsimopt.base.pytree import select, static, take
 from jaxsimopt.core.request import Estimates, Request, choose_request
 from jaxsimopt.core.solver import Solver, State
-from jaxsimopt.core.spaces import Box
 from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.wrappers.parts.wrapper import Wrapper
-from jaxsimopt.stats.pool import Pool
+from jaxsimopt.stats.pool import Pool, default_tolerance
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
 SEARCH, SELECT, FINAL = range(3)
-LOG_LENGTH = 64
+LOG_LENGTH = 64  # limit
 
-_FIRST_SHARE, _SHARE_GROWTH = 0.02, 1.15  # of the budget, for each restart
-_LEAST_FOR_A_COORDINATE = 100
+_FIRST_SHARE, _SHARE_GROWTH = 0.02, 1.15  # fitted: of the budget, for each restart
+_LEAST_FOR_A_COORDINATE = 100  # fitted
+_LAST_STRETCH = 1.5  # fitted: a restart grows this much rather than leave a useless scrap
+_LEAST_RACE = 16  # derived: two candidates' first samples
 
 
 class LogRow(NamedTuple):
@@ -95,7 +96,7 @@ class Multistart(Wrapper):
     def start(self, state: State, key: Array) -> MultistartState:
         pool_key, point_key, inner_key = jax.random.split(key, 3)
         zero, size = jnp.zeros((), jnp.int32), max(self.memory, 2)
-        tolerance = default_tolerance(state) if self.tolerance is None else self.tolerance
+        tolerance = default_tolerance(state.space) if self.tolerance is None else self.tolerance
         pool = Pool.empty(size, state.x, state.constraint_count, pool_key, tolerance)
         x = state.x if self.warm_start else state.space.sample(point_key, state.x)
         row = LogRow(zero, state.x, take(pool.estimates, 0), zero)
@@ -122,8 +123,7 @@ class Multistart(Wrapper):
         share = _FIRST_SHARE * _SHARE_GROWTH ** jnp.minimum(state.iteration, 100)
         wanted = jnp.maximum(share * state.budget, _LEAST_FOR_A_COORDINATE * state.space.dimension)
         left = jnp.maximum(self._searchable(state), 0)
-        # Leave no scrap too small to be of use.
-        return jnp.where(left < 1.5 * wanted, left, wanted.astype(jnp.int32))
+        return jnp.where(left < _LAST_STRETCH * wanted, left, wanted.astype(jnp.int32))
 
     def _requests(self, state: MultistartState) -> list[tuple[Array, Request]]:
         """The request of each phase, with whether it is the current one."""
@@ -179,7 +179,7 @@ class Multistart(Wrapper):
         entered = state.replace(
             pool=state.pool.add(solution, keep=state.x),
             phase=jnp.where(self._is_last(state), FINAL, SELECT),
-            allowance=jnp.maximum(allowance, 16),
+            allowance=jnp.maximum(allowance, _LEAST_RACE),
         )
         raced = state.replace(
             pool=state.pool.absorb(estimates), allowance=state.allowance - jnp.sum(estimates.count)
@@ -238,7 +238,3 @@ class Multistart(Wrapper):
             "replications": log.replications,
         }
         return {"restarts": columns}
-
-
-def default_tolerance(state: State) -> float:
-    return -1.0 if isinstance(state.space, Box) else 2.5

@@ -15,9 +15,14 @@ from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.wrappers.parts.wrapper import Wrapper
 from jaxsimopt.stats.pool import Pool
 
-_MILESTONES = (1.0, 0.8, 0.55, 0.3)  # shares of the inner budget; the final answer comes first
-_LEAST_SAMPLE = 8  # for each candidate; a race on less would only add noise
-_TOLERANCES = (2.5, -1.0, -1.0, -1.0)  # only the final answer is presumed feasible
+_MILESTONES = (
+    1.0,
+    0.8,
+    0.55,
+    0.3,
+)  # fitted: shares of the inner budget; the final answer comes first
+_LEAST_SAMPLE = 8  # fitted: for each candidate; a race on less would only add noise
+_TOLERANCES = (2.5, -1.0, -1.0, -1.0)  # fitted: only the final answer is presumed feasible
 
 
 class SelectState(State):

@@ -10,7 +10,7 @@ from jaxsimopt.base.checks import is_traced
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import Solver, State
 
-MAX_CANDIDATES = 2000  # Kim and Nelson's procedure keeps numbers for each pair
+MAX_CANDIDATES = 2000  # limit: Kim and Nelson's procedure keeps numbers for each pair
 
 
 class AmongCandidates(Solver):

@@ -7,9 +7,14 @@ from jax import Array
 
 from jaxsimopt.solvers.continuous.parts.stencil import narrowest
 
-_FIRST_STEP = 0.25  # of the longest
-_WIDEST = 0.1  # of an axis's length
-_MEMORY = 0.2  # the weight of the latest value in a running size
+_FIRST_STEP = 0.25  # fitted: of the longest
+_WIDEST = 0.1  # fitted: of an axis's length
+_MEMORY = 0.2  # fitted: the weight of the latest value in a running size
+_FLATTEST_AT_FIRST, _FLATTEST = 0.1, 1e-6  # fitted: an axis's rise, as a share of the largest
+_MOST_EVIDENCE = 2  # fitted: from one slope
+_LEAN = 0.05  # fitted: keeps pure noise from walking a size upwards
+_FIRST_RATE, _PATIENCE = 0.22, 20  # fitted: the rate falls as the root of iterations over patience
+WIDTH_DECAY = 1 / 6  # derived: balances a central difference's bias against its noise
 
 
 class StepSizes(NamedTuple):
@@ -32,18 +37,18 @@ class StepSizes(NamedTuple):
         """Take in a slope, and cut the sizes so that a usual step is within `longest`."""
         rises = jnp.abs(slope) * longest
         # An axis that happens to look flat at first must not get an enormous size.
-        rises = jnp.maximum(rises, 0.1 * jnp.max(rises))
+        rises = jnp.maximum(rises, _FLATTEST_AT_FIRST * jnp.max(rises))
         first = _FIRST_STEP * longest**2 / jnp.where(rises > 0, rises, jnp.inf)
         usual = self.slope_size * longest
-        most = longest**2 / jnp.maximum(usual, 1e-6 * jnp.max(usual))
+        most = longest**2 / jnp.maximum(usual, _FLATTEST * jnp.max(usual))
         sizes = jnp.where(self.sizes > 0, jnp.minimum(self.sizes, most), first)
         return self._replace(sizes=sizes, slope_size=_running_size(self.slope_size, slope))
 
     def adapted(self, followed: Array, iteration: Array) -> "StepSizes":
         size = _running_size(self.motion_size, followed)
         signal = followed / jnp.where(size > 0, size, 1)
-        # The slight lean downwards keeps pure noise from walking a size upwards.
-        agreement = jnp.clip(signal * self.trend, -2, 2) - 0.05 * (size > 0)
+        agreement = jnp.clip(signal * self.trend, -_MOST_EVIDENCE, _MOST_EVIDENCE)
+        agreement -= _LEAN * (size > 0)
         return self._replace(
             sizes=self.sizes * jnp.exp(_rate(iteration) * agreement),
             motion_size=size,
@@ -73,7 +78,7 @@ class Widths(NamedTuple):
         spread = _running_size(self.spread, (curvature - self.mean) * (iteration > 0), weight)
         clarity = jnp.abs(mean) / jnp.maximum(spread, 1e-30)
         change = jnp.exp(_rate(iteration) * jnp.clip(1 - jnp.max(clarity, axis=0), -1, 1))
-        widest = _WIDEST * lengths / (1 + iteration / 20) ** (1 / 6)
+        widest = _WIDEST * lengths / (1 + iteration / _PATIENCE) ** WIDTH_DECAY
         widths = jnp.maximum(jnp.minimum(self.widths * change, widest), narrowest(x, lengths))
         squares = (widths / self.widths)[None] ** 2
         return Widths(widths, mean * squares, spread)
@@ -81,7 +86,7 @@ class Widths(NamedTuple):
 
 def _rate(iteration: Array) -> Array:
     """The change in a logarithm for one unit of evidence."""
-    return 0.22 / (1 + iteration / 20) ** 0.5
+    return _FIRST_RATE / (1 + iteration / _PATIENCE) ** 0.5
 
 
 def _running_size(size: Array, value: Array, weight: Array | float = _MEMORY) -> Array:

@@ -12,10 +12,13 @@ from jaxsimopt.core.spaces import Box
 from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 
+# All of these are fitted.
 _MOST_STRETCH = 100.0  # of one unit beyond the limit on them all, in two dimensions
 _LEAST_CHANGE, _MOST_CHANGE = 0.65, 1.6  # in a unit's length, each iteration
 _DAMPING = 0.2  # a power of 1/2 would meet the target at once, if the surrogate were exact
 _LEAST_TARGET = 0.2  # of the mean rise, so that flat directions stretch even with no noise
+_LEAST_TRUST, _TRUST_POWER = 0.25, 1.5  # how the stretch is cut as the dimension grows
+_CONDITIONING = 1e3  # the shortest unit over the longest, in steps between floats
 _ROUNDING_STEPS = 32  # the shortest unit, in steps between floats
 
 
@@ -73,9 +76,11 @@ class Frame(NamedTuple):
         # In few dimensions a direction that looks flat is, and is sampled from bound to bound. In
         # many, some look flat by chance.
         trust = min(2 / len(x), 1)
-        widest = jnp.minimum(max(trust, 0.25), limit * _MOST_STRETCH ** (trust**1.5))
+        widest = jnp.minimum(
+            max(trust, _LEAST_TRUST), limit * _MOST_STRETCH ** (trust**_TRUST_POWER)
+        )
         units = jnp.minimum(units, widest)
-        units = jnp.maximum(units, jnp.maximum(resolution, 1e3 * eps * units[0]))
+        units = jnp.maximum(units, jnp.maximum(resolution, _CONDITIONING * eps * units[0]))
         forward = lengths[:, None] * axes * units[None]
         inverse = axes.T / units[:, None] / lengths[None]
         sound = jnp.isfinite(inverse).all()

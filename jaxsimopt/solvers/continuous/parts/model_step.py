@@ -12,9 +12,11 @@ from jaxsimopt.solvers.continuous.parts.frame import Frame
 from jaxsimopt.solvers.continuous.parts.surrogates import Surrogate
 from jaxsimopt.solvers.parts.promising_area import Area, space_area
 
-_DESCENT_STEPS = 40
-_PENALTY = 5.0  # on the squared distance outside, for slopes of order 1
-_KNEE = 4.0  # times the median excess over the lowest value
+_DESCENT_STEPS = 40  # fitted
+_PENALTY = 5.0  # fitted: on the squared distance outside, for slopes of order 1
+_KNEE = 4.0  # fitted: times the median excess over the lowest value
+_FIRST_RATE, _RATE_DECAY = 0.4, 0.02  # fitted: Adam's rate, and what is left of it at the end
+_MOMENTS = {"b1": 0.6, "b2": 0.9}  # fitted: short memories, for so few steps
 
 
 class Fit(NamedTuple):
@@ -72,7 +74,8 @@ def minimise(
     import optax
 
     if optimizer is None:
-        optimizer = optax.adam(optax.exponential_decay(0.4, _DESCENT_STEPS, 0.02), b1=0.6, b2=0.9)
+        rate = optax.exponential_decay(_FIRST_RATE, _DESCENT_STEPS, _RATE_DECAY)
+        optimizer = optax.adam(rate, **_MOMENTS)
     bounds = space_area(space, frame.centre)
     faces = area.intersect(Area(bounds.normals @ frame.forward, bounds.levels))
     sizes = jnp.linalg.norm(faces.normals, axis=1)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_DUAL_STEPS = 40
+_DUAL_STEPS = 40  # fitted
+_DEAREST = 100  # fitted: a constraint's term in the Lagrangian, over the objective's
 
 
 class ConstraintModel(NamedTuple):
@@ -67,5 +68,5 @@ class ConstraintModel(NamedTuple):
     def capped(self, objective_size: Array, lengths: Array) -> "ConstraintModel":
         """Constraints that cannot all be met would drive their multipliers up without end."""
         sizes = jnp.max(jnp.abs(self.jacobian) * lengths[None], axis=1)
-        most = 100 * objective_size / jnp.where(sizes > 0, sizes, jnp.inf)
+        most = _DEAREST * objective_size / jnp.where(sizes > 0, sizes, jnp.inf)
         return self._replace(multipliers=jnp.minimum(self.multipliers, most))

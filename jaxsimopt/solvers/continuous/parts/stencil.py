@@ -11,8 +11,10 @@ from jaxsimopt.core.spaces import Box
 from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 from jaxsimopt.solvers.continuous.parts.scaling import project_scaled
 
-MAX_DIMENSION = 1000  # a stencil holds 2 d^2 numbers
-_ROUNDING_STEPS = 16  # the narrowest width, in steps between floats
+MAX_DIMENSION = 1000  # limit: a stencil holds 2 d^2 numbers
+_ROUNDING_STEPS = 16  # fitted: the narrowest width, in steps between floats
+_CRAMPED = 4  # fitted: a side with this many times less room than the other is given up
+_RIDGES = 1e-5, 1e-4  # fitted: on slopes and on curvatures
 
 
 class Derivatives(NamedTuple):
@@ -45,7 +47,7 @@ def stencil(space: Box, x: Array, widths: Array) -> Array:
     moves = jax.vmap(lambda end: project_scaled(space, end, widths, x))(ends) - x[None]
     opposite = jnp.roll(moves, len(x), axis=0)
     length = jnp.sum(jnp.abs(moves) / widths[None], axis=1)
-    cramped = length < jnp.roll(length, len(x)) / 4
+    cramped = length < jnp.roll(length, len(x)) / _CRAMPED
     points = x[None] + jnp.where(cramped[:, None], opposite / 2, moves)
     if space.A is not None:  # rounding may have taken a point on a face just outside
         points = jax.vmap(lambda point: project_scaled(space, point, widths, x))(points)
@@ -67,7 +69,7 @@ def derivatives(
     if space.A is not None:
         # Points projected onto a face have left their axes. The ridge picks the flattest fit.
         terms = jnp.hstack([moves, moves**2 / 2])
-        ridge = jnp.diag(jnp.repeat(jnp.array([1e-5, 1e-4]), dimension))
+        ridge = jnp.diag(jnp.repeat(jnp.array(_RIDGES), dimension))
         solve, gram = run_by_run(jnp.linalg.solve), terms.T @ terms + ridge
         rough = solve(gram, terms.T @ rises)
         # So small a ridge magnifies rounding across a face; a step of refinement removes it.

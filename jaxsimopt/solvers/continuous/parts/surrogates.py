@@ -14,10 +14,11 @@ from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 
 Predictor = Callable[[Array], Array]
 
-_NOISE_RATIOS = np.geomspace(1e-4, 1e2, 7)  # of the noise's variance to the kernel's
-_SHARED_RATIOS = np.array([0.3, 1e3])  # of a group's common noise to each point's own
-_ROWS_A_TERM = 2  # a part of the trend is fitted only once it has this much data
-_SMALL_SYSTEM = 256
+_NOISE_RATIOS = np.geomspace(1e-4, 1e2, 7)  # fitted: of the noise's variance to the kernel's
+_SHARED_RATIOS = np.array([0.3, 1e3])  # fitted: of a group's common noise to each point's own
+_ROWS_A_TERM = 2  # fitted: a part of the trend is fitted only once it has this much data
+_SMALL_SYSTEM = 256  # fitted
+_SYSTEM_SIZES = 6  # fitted: programs for a larger system, each for a part of the archive
 
 
 class Surrogate(Node):
@@ -244,6 +245,6 @@ def _solve(
     if rows <= _SMALL_SYSTEM:
         return leading(rows)
     # An archive that fills from the top pays only for the part in use.
-    sizes = [rows * part // 6 for part in range(1, 7)]
+    sizes = [rows * part // _SYSTEM_SIZES for part in range(1, _SYSTEM_SIZES + 1)]
     needed = sum(jnp.any(weights[size:] > 0).astype(int) for size in sizes[:-1])
     return jax.lax.switch(needed, [functools.partial(leading, size) for size in sizes])

@@ -15,8 +15,11 @@ from jaxsimopt.core.spaces import Box
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 from jaxsimopt.solvers.continuous.parts.stencil import derivatives, narrowest, stencil, too_large
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 0.3  # of an axis's length
-_LARGEST_ROUND = 2.0**20  # replications at a point
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 0.3  # fitted: of an axis's length
+_LARGEST_ROUND = 2.0**20  # limit: replications at a point
+_SMALLEST_RADIUS = 1e-15  # limit: of the largest
+_FLAT, _FLAT_ON_FACES = 1e-3, 0.1  # fitted: the least stiffness, as a share of the steepest slope
+_TRIAL_RESERVE = 6  # derived: rounds at one point, for STRONG's three at two
 
 
 class Rounds(NamedTuple):
@@ -146,7 +149,7 @@ class TrustRegion(Solver):
             largest = jnp.max(axis_lengths(state.space, state.x))
         fresh = self.start(state, key).replace(
             x=verdict.x,
-            radius=jnp.clip(verdict.radius, 1e-15 * largest, largest),
+            radius=jnp.clip(verdict.radius, _SMALLEST_RADIUS * largest, largest),
             round_size=jnp.clip(verdict.round_size, 1, _LARGEST_ROUND),
             iteration=state.iteration + 1,
             started=following.started,
@@ -166,7 +169,7 @@ class TrustRegion(Solver):
         free = free_slope(state)
         if self.radius is None:
             # The least value of a separable model on a box; the floor keeps flat axes still.
-            floor = (1e-3 if space.A is None else 0.1) * jnp.max(jnp.abs(free))
+            floor = (_FLAT if space.A is None else _FLAT_ON_FACES) * jnp.max(jnp.abs(free))
             stiffness = jnp.maximum(jnp.maximum(curvature, jnp.abs(slope)), floor)
         else:  # the Cauchy point of a ball
             size = jnp.linalg.norm(free)
@@ -177,7 +180,8 @@ class TrustRegion(Solver):
         candidate = project_scaled(space, target, metric, state.x)
         step = (candidate - state.x) / widths
         # Another round must leave enough of the budget to try the step.
-        last = state.remaining < (len(points) + 2.0 * state.model.taken + 6) * round_size(state)
+        needed = len(points) + 2.0 * state.model.taken + _TRIAL_RESERVE
+        last = state.remaining < needed * round_size(state)
         return state.replace(
             trying=self._model_is_ready(state) | last,
             candidate=candidate,
