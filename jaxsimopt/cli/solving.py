@@ -3,6 +3,8 @@
 import ast
 import collections
 import json
+import re
+import sys
 from typing import Any
 
 import click
@@ -11,8 +13,8 @@ import numpy as np
 from jaxsimopt.cli.lookup import build_problem, build_solver
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.status import Status
-from jaxsimopt.front.solve import Result, solve_repeatedly
-from jaxsimopt.stats.summary import Summary
+from jaxsimopt.front.solve import Result, solve_repeatedly, status_text
+from jaxsimopt.stats.summary import Summary, standing
 
 _SOLVER_PREFIX = "solver."
 _ANSWERS_SHOWN = 10
@@ -78,8 +80,12 @@ def solve_command(
         click.echo(json.dumps(_plain(heading | {"runs": runs}), allow_nan=False))
     else:
         click.echo(repr(results[0]) if len(results) == 1 else _tally(problem, heading, results))
+    if as_json or not sys.stdout.isatty():  # the printed result may be going where nobody reads it
+        for words in _warned_of(results):
+            click.echo(f"Warning: {words}", err=True)
     if all(result.status == Status.NO_FEASIBLE_POINT for result in results):
-        click.echo(f"Error: {Status.NO_FEASIBLE_POINT.message}", err=True)
+        words = status_text(Status.NO_FEASIBLE_POINT, problem.constraint_count)
+        click.echo(f"Error: {words}", err=True)
         raise click.exceptions.Exit(_NO_FEASIBLE_POINT_EXIT)
 
 
@@ -129,8 +135,8 @@ def _tally(problem: Problem, heading: dict[str, Any], results: list[Result]) -> 
     for group in answers[:_ANSWERS_SHOWN]:
         first = group[0]
         point = np.array2string(first.x, precision=4, threshold=20, max_line_width=10**6)
-        chance = f"{first.feasibility:.3f}" if constrained else ""
-        rows.append((str(len(group)), point, repr(first.objective), chance))
+        chance = standing(first.constraints, first.feasibility) or f"{first.feasibility:.3f}"
+        rows.append((str(len(group)), point, repr(first.objective), chance * constrained))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     title = "{problem} by {solver}: {runs} runs of {budget:,} replications, seed {seed}\n"
     lines = [title.format(runs=len(results), **heading)]
@@ -143,5 +149,16 @@ def _tally(problem: Problem, heading: dict[str, Any], results: list[Result]) -> 
     if problem.optimum is not None:
         lines.append(f"known optimum: {float(problem.optimum):.7g}")
     statuses = collections.Counter(result.status for result in results)
-    lines += [f"{count} runs: {status.message}" for status, count in statuses.items()]
-    return "\n".join(lines)
+    lines += [f"{n} runs: {status_text(status, constrained)}" for status, n in statuses.items()]
+    return "\n".join([*lines, *(f"WARNING: {words}" for words in _warned_of(results))])
+
+
+def _warned_of(results: list[Result]) -> list[str]:
+    """The first run's wording of each kind of warning."""
+    kinds = collections.defaultdict(list)
+    for result in results:
+        for words in result.warnings:
+            kinds[re.split(r"[:,;]", words)[0].lstrip("0123456789")].append(words)
+    if len(results) == 1:
+        return list(results[0].warnings)
+    return [f"In {len(texts)} of {len(results)} runs: {texts[0]}" for texts in kinds.values()]

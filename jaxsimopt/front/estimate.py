@@ -4,19 +4,19 @@ import dataclasses
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsimopt.base.checks import whole_number
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.request import Estimates, Request
-from jaxsimopt.core.simulate import simulate
+from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.engine.streams import Purpose, seed_words
-from jaxsimopt.stats.summary import Summary, feasibility, pool_rows
+from jaxsimopt.front.pilot import Events, find_events
+from jaxsimopt.front.sampling import batch_sizes, sample_batches
+from jaxsimopt.stats.summary import Summary, constraint_summary, pool_rows, seen_limits, standing
 
-_BATCHES = 256  # fitted: enough rows for the widest chunks; their means also show any correlation
+_LIMIT_DIGITS = 2  # fitted: people write limits such as 0.05, 0.025 or 1 / 365
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,32 +73,43 @@ def evaluate(
     problem: Problem, points: np.ndarray, key_words: np.ndarray, replications: int
 ) -> list[Evaluation]:
     """Evaluate each point on the stream in the same row of `key_words`."""
-    offsets = replications * np.arange(_BATCHES + 1, dtype=np.int64) // _BATCHES
-    sample = _sample if problem.external else _compiled_sample
-    evaluations = []
-    for x, words in zip(points, key_words, strict=True):
-        batches = jax.device_get(sample(problem.blind(), x, words, offsets.astype(np.int32)))
-        mean, stderr, count = pool_rows(batches)
-        sign = -1 if problem.maximize else 1
-        evaluations.append(
-            Evaluation(
-                x=x,
-                objective=Summary.of(sign * mean[0] + 0.0, stderr[0], count),
-                constraints=Summary.of(mean[1:], stderr[1:], count),
-                feasibility=feasibility(batches),
-                replications=replications,
-                failures=replications - count,
-            )
-        )
-    return evaluations
+    sizes = batch_sizes(replications)
+    return [
+        summarise(problem, x, sample_batches(problem, x, words, sizes))[0]
+        for x, words in zip(points, key_words, strict=True)
+    ]
 
 
-def _sample(problem: Problem, x: Any, key_words: Any, offsets: Any) -> Estimates:
-    points = x[None].repeat(_BATCHES, axis=0)
-    return simulate(problem, Request(points, key_words, offsets[1:] - offsets[:-1], offsets[:-1]))
+def summarise(
+    problem: Problem, x: np.ndarray, batches: Estimates, events: Events | None = None
+) -> tuple[Evaluation, Events]:
+    """Also gives the chance constraints, as a pilot's `events` and these batches show them."""
+    mean, stderr, count = pool_rows(batches)
+    slack = np.where(stderr[1:] == 0, -mean[1:], 0)
+    if events is None:
+        events = _events_unseen(problem, slack)
+    # A sample of the answer itself overrules a pilot that saw only part of the picture.
+    quiet = np.isclose(slack, events.limits * events.spans, rtol=1e-4, atol=0)
+    events = Events(
+        np.where(quiet, events.limits, seen_limits(batches, events.spans)), events.spans
+    )
+    constraints, feasibility = constraint_summary(batches, *events)
+    sign, replications = -1 if problem.maximize else 1, int(batches.count.sum())
+    objective = Summary.of(sign * mean[0] + 0.0, stderr[0], count)
+    failures = replications - count
+    return Evaluation(x, objective, constraints, feasibility, replications, failures), events
 
 
-_compiled_sample = jax.jit(_sample)
+def _events_unseen(problem: Problem, slack: np.ndarray) -> Events:
+    """A constraint that has not varied is either deterministic, or an event that has not come."""
+    if not problem.external and (slack > 0).any():
+        return find_events(problem)[0]
+    # A `HostOracle` may not be called to find out, so go by whether the slack looks like a limit.
+    with np.errstate(divide="ignore"):
+        rounded = np.array([float(f"{value:.{_LIMIT_DIGITS}g}") for value in slack])
+        tidy = [np.isclose(slack, near, 1e-6, 0) for near in (rounded, 1 / np.round(1 / slack))]
+    limits = np.where((tidy[0] | tidy[1]) & (slack > 0) & (slack < 0.5), slack, 0)
+    return Events(limits, np.ones(len(slack)))
 
 
 def warn_of_failures(failures: int, replications: int, where: str) -> None:
@@ -117,5 +128,9 @@ def describe(outcome: Any, extra: dict[str, str]) -> str:
     if np.size(outcome.constraints.mean):
         lines["constraints"] = repr(outcome.constraints)
         lines["feasibility"] = f"{outcome.feasibility:.3f}"
+        if words := standing(outcome.constraints, outcome.feasibility):
+            lines["feasibility"] = (
+                f"{words} (chance that every mean is <= 0: {lines['feasibility']})"
+            )
     body = "".join(f"\n  {name:<13}{text}" for name, text in (lines | extra).items())
     return type(outcome).__name__ + body

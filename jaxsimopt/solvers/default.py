@@ -1,8 +1,11 @@
 """The solver that `solve` uses when it is given none."""
 
+import numpy as np
+
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.spaces import Box, Lattice
+from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.solvers.annealing.annealing import Annealing
 from jaxsimopt.solvers.continuous.gradient_descent import GradientDescent
 from jaxsimopt.solvers.continuous.parts import stencil
@@ -12,6 +15,8 @@ from jaxsimopt.solvers.lattice.cgrspline import CgRSPLINE
 from jaxsimopt.solvers.lattice.rspline import MAX_DIMENSION, RSPLINE
 from jaxsimopt.solvers.random_search import RandomSearch
 from jaxsimopt.solvers.wrappers.chain import Chain
+from jaxsimopt.solvers.wrappers.parts.backoff import Backoff
+from jaxsimopt.solvers.wrappers.rescaled import Rescaled, may_mislead
 from jaxsimopt.solvers.wrappers.select import Select
 
 # Every threshold here is fitted.
@@ -22,19 +27,42 @@ _LEAST_FOR_A_SURVEY = 500  # replications
 # Replications for each coordinate of a lattice.
 _ROOM_FOR_GRADIENTS = 50  # with fewer, R-SPLINE would see only a handful of simplices
 _ROOM_FOR_RESTARTS = 1000  # with fewer, one search needs them all
+_ROOM_TO_MEASURE = 300  # replications for each coordinate of a box whose bounds look sound
+_MANY_EVENTS = 400  # of a chance constraint at its limit, in the whole budget
+_SEARCH_SHARE = 0.4  # of a budget with fewer; the rest goes to showing that the answer is safe
+_SELECTION_SHARE, _SELECTION_AFTER_RACES = 0.1, 0.03  # the second, if the search ends with a race
+_LEAST_SELECTION, _MOST_SELECTION_SHARE = 48, 0.3  # replications, unless that is too large a share
 
 
-def choose_solver(problem: Problem, budget: int) -> Solver:
-    """Every choice ends with a selection among its best candidates, on fresh replications."""
+def choose_solver(
+    problem: Problem, budget: int, events: tuple[np.ndarray, np.ndarray] | None = None
+) -> Solver:
+    """Every choice ends with a selection that includes the start, on fresh replications.
+
+    `events` are the limits and spans of any chance constraints, as `Backoff` takes them.
+    """
+    space, limits = problem.space, np.zeros(0) if events is None else events[0]
+    rare = isinstance(space, Polytope) and np.any((limits > 0) & (limits * budget < _MANY_EVENTS))
+    if events is not None and rare and space.dimension <= MAX_DIMENSION:
+        search = _choose_search(problem, int(_SEARCH_SHARE * budget))
+        search, raced = Chain(search, Backoff(*events), _SEARCH_SHARE), True
+    else:
+        search = _choose_search(problem, budget)
+        raced = isinstance(search, CgRSPLINE | Annealing)
+    share = max(_SELECTION_AFTER_RACES if raced else _SELECTION_SHARE, _LEAST_SELECTION / budget)
+    return Select(search, min(share, _MOST_SELECTION_SHARE))
+
+
+def _choose_search(problem: Problem, budget: int) -> Solver:
     space = problem.space
     if isinstance(space, Box):
-        return Select(choose_continuous(problem, budget))
+        return choose_continuous(problem, budget)
     if isinstance(space, Lattice) and space.dimension <= MAX_DIMENSION:
         if budget >= _ROOM_FOR_RESTARTS * space.dimension:
             return CgRSPLINE()
         if budget >= _ROOM_FOR_GRADIENTS * space.dimension or problem.constraint_count:
-            return Select(RSPLINE())
-    return Select(RandomSearch()) if problem.constraint_count else Annealing()
+            return RSPLINE()
+    return RandomSearch() if problem.constraint_count else Annealing()
 
 
 def choose_continuous(problem: Problem, budget: int) -> Solver:
@@ -42,21 +70,27 @@ def choose_continuous(problem: Problem, budget: int) -> Solver:
     space = problem.space
     dimension, bounded = space.dimension, getattr(space, "bounded", False)
     descent = GradientDescent().adapted_to(problem)
+    doubtful = may_mislead(space) or not bounded
+    affordable = budget >= _ROOM_TO_MEASURE * dimension and not problem.constraint_count
+
+    def rescaled(solver: Solver, wanted: bool = doubtful or affordable) -> Solver:
+        return Rescaled.around(solver) if wanted else solver
+
     if problem.constraint_count:
         differentiable = descent.needs_gradients or dimension <= stencil.MAX_DIMENSION
-        return descent if differentiable else RandomSearch()
+        return rescaled(descent) if differentiable else RandomSearch()
 
     gradients = budget if descent.needs_gradients else budget // (2 * dimension + 1)
     # A surrogate takes several times as long to compile, which a cheap gradient does not repay.
     if not descent.needs_gradients and 1 < dimension <= _SURROGATE_DIMENSION:
         if gradients < (_MANY_GRADIENTS if bounded else _FEW_GRADIENTS):
-            return SPAS()
+            return rescaled(SPAS(), doubtful)
         if bounded:
-            return Chain(SPAS(), descent, share=0.4)
+            return Chain(SPAS(), rescaled(descent), share=0.4)
     if dimension > _SURROGATE_DIMENSION and (
         gradients < _FEW_GRADIENTS or descent.mismatch(problem)
     ):
-        return SPSA()
+        return rescaled(SPSA())
     if bounded and dimension <= _SURROGATE_DIMENSION and budget >= _LEAST_FOR_A_SURVEY:
-        return Chain(RandomSearch(confirm=False, local_share=0.5), descent, share=0.1)
-    return descent
+        return Chain(RandomSearch(confirm=False, local_share=0.5), rescaled(descent), share=0.1)
+    return rescaled(descent)

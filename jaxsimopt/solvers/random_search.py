@@ -12,7 +12,8 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.core.spaces.polytope import Polytope
-from jaxsimopt.stats import ranking
+from jaxsimopt.solvers.parts.extent import draw
+from jaxsimopt.stats import chance, ranking
 from jaxsimopt.stats.pool import default_tolerance
 from jaxsimopt.stats.schedules import Polynomial, Schedule, as_schedule
 
@@ -88,16 +89,17 @@ class RandomSearch(Solver):
     def propose(self, state: RandomSearchState, key: Array) -> Request:
         space, x, rows = state.space, state.x, jnp.arange(self.batch_size + 1)
         keys = jax.random.split(key, self.batch_size + 2)
-        uniform = jax.vmap(lambda key: space.sample(key, x))(keys[2:])
-        local, length, chance = jax.random.uniform(keys[0], (3, self.batch_size, len(x)))
+        local, length, coin = jax.random.uniform(keys[0], (3, self.batch_size, len(x)))
+        nearby = local[:, 0] < self.local_share
+        uniform = jax.vmap(lambda key, nearby: draw(space, key, x, nearby))(keys[2:], nearby)
         shortest = _SHORTEST_MOVE if isinstance(space, Polytope) else 1 / len(x)
-        share = jnp.where(local[:, :1] < self.local_share, shortest ** length[:, :1], 1)
+        share = jnp.where(nearby[:, None], shortest ** length[:, :1], 1)
         if isinstance(space, Box):
             targets = x[None] + share * (uniform - x[None])
         elif isinstance(space, Polytope):  # rounded at random, so that a short move is still a move
-            targets = x[None] + jnp.floor(share * (uniform - x[None]) + chance)
+            targets = x[None] + jnp.floor(share * (uniform - x[None]) + coin)
         else:  # the coordinates are ranks, so some go the whole way and just past the holder
-            targets = jnp.where(chance < share, uniform + jnp.sign(uniform - x[None]) / 2, x[None])
+            targets = jnp.where(coin < share, uniform + jnp.sign(uniform - x[None]) / 2, x[None])
         near = jax.vmap(lambda target: space.project(target, x))(targets)
         points = jnp.vstack([x[None], jnp.where(share < 1, near, uniform)])
         points = jnp.where(
@@ -118,7 +120,7 @@ class RandomSearch(Solver):
     ) -> RandomSearchState:
         tolerance = default_tolerance(state.space) if self.tolerance is None else self.tolerance
         scale = ranking.constraint_scale(take(estimates, jnp.argmax(estimates.usable)))
-        scores = ranking.score(estimates, tolerance * estimates.stderr[:, 1:], scale)
+        scores = ranking.score(estimates, chance.allowance(estimates, tolerance), scale)
         winner = ranking.best(scores, estimates.count > 0)
         point, challenged = state.request.points[winner], winner > 0
         confirming = challenged & ~state.confirming & self.confirm
@@ -128,7 +130,7 @@ class RandomSearch(Solver):
             x=jnp.where(replaced, point, state.x),
             at_x=at_x,
             # A sample that only just misses is no evidence that the point is infeasible.
-            feasible=jnp.all(at_x.constraints <= _CLEARLY_BROKEN * at_x.stderr[1:]),
+            feasible=jnp.all(at_x.constraints <= chance.allowance(at_x, _CLEARLY_BROKEN)),
             confirming=confirming,
             challenger=point,
             iteration=state.iteration + ~confirming,

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsimopt.base.pytree import Node, select, take
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.spaces import Box, Space
+from jaxsimopt.stats import chance
 from jaxsimopt.stats.ranking import Score, best, constraint_scale, score
 
 _FIRST_SAMPLE = 8  # fitted
@@ -77,7 +78,10 @@ class Pool(Node):
     def scores(self) -> Score:
         estimates = self.estimates
         scale = constraint_scale(take(estimates, jnp.argmax(estimates.successes)))
-        return score(estimates, self.tolerance * estimates.stderr[:, 1:], scale)
+        limits = chance.limits(estimates)
+        scores = score(estimates, chance.allowance(estimates, self.tolerance, limits), scale)
+        unproven = chance.shortfall(estimates, limits) * limits / scale[None]
+        return scores._replace(violation=scores.violation + jnp.sum(unproven, axis=1))
 
     def leader(self) -> Array:
         """The best candidate on the evidence so far, however little that is."""
@@ -90,21 +94,19 @@ class Pool(Node):
         clearly better: otherwise the least-sampled candidate would win by luck.
         """
         estimates, scores, held = self.estimates, self.scores(), self.index(incumbent)
-        clearly_better = self._trusted() & (self._lead_over(held) > 0)
+        clearly_better = self.trusted() & (self._lead_over(held) > 0)
         earned = (2 * estimates.count >= estimates.count[held]) | clearly_better
         beaten = ~self._holds(incumbent).any() | (scores.violation[held] > 0)
         return best(scores, self.occupied & (earned | beaten))
 
-    def _reach(self) -> Array:
-        """How far from its mean each output's truth might lie; wider for small samples."""
-        estimates = self.estimates
-        return (
-            _CLEAR
-            * (1 + _SMALL_SAMPLE / jnp.maximum(estimates.count, 1))[:, None]
-            * estimates.stderr
-        )
+    def _errors(self) -> Array:
+        """Standard errors from its mean at which the truth might lie; more for small samples."""
+        return _CLEAR * (1 + _SMALL_SAMPLE / jnp.maximum(self.estimates.count, 1))[:, None]
 
-    def _trusted(self) -> Array:
+    def _reach(self) -> Array:
+        return self._errors() * self.estimates.stderr
+
+    def trusted(self) -> Array:
         """Clearly feasible, and not so quiet that it may only have missed a rare cost."""
         estimates = self.estimates
         margin = jnp.maximum(self._reach(), -self.tolerance * estimates.stderr)[:, 1:]
@@ -112,6 +114,7 @@ class Pool(Node):
         clear = (estimates.constraints + margin <= 0) & (estimates.count[:, None] >= needed)
         varied = estimates.variance[:, 0] > 0
         quiet = ~varied & varied.any() & (estimates.count < _TRUSTED_CONSTANT)
+        clear &= chance.shortfall(estimates, chance.limits(estimates)) == 0
         return estimates.usable & jnp.all(clear, axis=1) & ~quiet
 
     def _lead_over(self, index: Array, sign: float = 1.0) -> Array:
@@ -122,9 +125,9 @@ class Pool(Node):
     def contenders(self) -> Array:
         """The candidates for which more replications could still change the answer."""
         estimates, leader = self.estimates, self.leader()
-        scores, safe = self.scores(), self._trusted()
+        scores, safe = self.scores(), self.trusted()
         # Dropping is for good and is considered at every round, so it takes more evidence.
-        doubt = (self._reach() + jnp.maximum(self.tolerance / 2, 0) * estimates.stderr)[:, 1:]
+        doubt = chance.allowance(estimates, self._errors() + jnp.maximum(self.tolerance / 2, 0))
         plausible = estimates.usable & jnp.all(estimates.constraints <= doubt, axis=1)
         # An exact tie cannot be broken, and need not be once the leader is known to be feasible.
         tie = (scores.objective == scores.objective[leader]) & safe[leader]

@@ -6,6 +6,7 @@ from jax import Array
 from jaxsimopt.base.checks import in_range
 from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.request import Estimates
+from jaxsimopt.stats import chance
 
 _LOOSEST, _TIGHTEST = 0.1, 0.45  # from the paper: the range of exponents in rule (8)
 
@@ -33,6 +34,10 @@ class Relaxation(Node):
     def tolerance(self, estimates: Estimates, exponents: Array | None = None) -> Array:
         """The paper's epsilon, for each row and constraint."""
         deviation = jnp.sqrt(estimates.variance[..., 1:])
+        if not self.adaptive:
+            # One rare event in a small sample would otherwise buy its own pardon.
+            limits = chance.seen_limits(estimates)
+            deviation = jnp.where(limits > 0, jnp.sqrt(limits * (1 - limits)), deviation)
         exponent = jnp.broadcast_to(
             self.exponent if exponents is None else exponents, deviation.shape
         )

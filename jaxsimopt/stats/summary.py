@@ -8,6 +8,8 @@ import numpy as np
 from jaxsimopt.core.request import Estimates
 
 CONFIDENCE = 0.95
+_BEYOND_DOUBT = 1.55  # derived: times a 95% interval's reach, which makes a 0.1% test
+_ROUNDING = 1e-5  # limit: on float32's error in a batch's variance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,10 +65,11 @@ def pool_rows(batches: Estimates) -> tuple[np.ndarray, np.ndarray, int]:
     return mean, stderr, total
 
 
-def feasibility(batches: Estimates) -> float:
+def feasibility(batches: Estimates, known: np.ndarray | None = None) -> float:
     """The probability that every constraint's true mean is <= 0, under a flat prior.
 
     The rows are batches at one point; their means give the correlation between constraints.
+    `known` has the probability for each constraint alone, or NaN to take it from Student's law.
     """
     from scipy.special import ndtri, stdtr
 
@@ -77,6 +80,8 @@ def feasibility(batches: Estimates) -> float:
     noisy = stderr > 0
     chances = (mean <= 0).astype(float)
     chances[noisy] = stdtr(count - 1, -mean[noisy] / stderr[noisy])
+    if known is not None:
+        chances = np.where(np.isnan(known), chances, known)
     open_ones = (chances > 1e-9) & (chances < 1 - 1e-9)
     means = np.asarray(batches.mean, float)[:, 1:][:, open_ones]
     means = means[np.isfinite(means).all(axis=1)]
@@ -86,3 +91,59 @@ def feasibility(batches: Estimates) -> float:
 
     joint = multivariate_normal(cov=np.corrcoef(means.T), allow_singular=True, seed=0)
     return float(joint.cdf(ndtri(chances[open_ones])) * chances[~open_ones].prod())
+
+
+def broken(constraints: Summary) -> np.ndarray:
+    """Which constraints the sample shows to be broken, beyond the doubt of a binding one."""
+    mean, low = np.asarray(constraints.mean), np.asarray(constraints.interval[0])
+    return mean > _BEYOND_DOUBT * (mean - low)
+
+
+def standing(constraints: Summary, feasibility: float) -> str | None:
+    """In words, what a chance of feasibility that is not high comes from."""
+    if broken(constraints).any():
+        return "a constraint is broken"
+    if not feasibility < CONFIDENCE:
+        return None
+    if np.any((constraints.stderr == 0) & (constraints.interval[1] > 0)):
+        return "too few replications to tell"
+    return "a constraint binds within the noise"
+
+
+def seen_limits(batches: Estimates, spans: np.ndarray) -> np.ndarray:
+    """For each constraint that has shown the two values of a chance constraint, its limit."""
+    mean, stderr, count = pool_rows(batches)
+    sizes = np.asarray(batches.successes, float)[batches.successes > 0, None]
+    means, variances = (v[batches.successes > 0, 1:] for v in (batches.mean, batches.variance))
+    spread = (stderr[1:] / spans) ** 2 * (count - 1)
+    rarer = np.round(count * (1 - np.sqrt(np.maximum(1 - 4 * spread, 0))) / 2) / max(count, 1)
+    limits = np.zeros(len(spans))
+    for share in (1 - rarer, rarer):
+        limit = share - mean[1:] / spans
+        shares = means / spans + limit
+        misfit = np.abs(shares * (1 - shares) - variances / spans**2 * (sizes - 1) / sizes)
+        fits = np.all(misfit < _ROUNDING * (1 + np.abs(shares)), axis=0)
+        limits = np.where(fits & (rarer > 0) & (limit > 0) & (limit < 1), limit, limits)
+    return limits
+
+
+def constraint_summary(
+    batches: Estimates, limits: np.ndarray, spans: np.ndarray
+) -> tuple[Summary, float]:
+    """With the `feasibility`. A chance constraint gets Clopper and Pearson's exact interval."""
+    from scipy.special import betainc, betaincinv
+
+    mean, stderr, count = pool_rows(batches)
+    summary = Summary.of(mean[1:], stderr[1:], count)
+    if count < 2 or not limits.any():
+        return summary, feasibility(batches)
+    events = np.clip(np.round(count * (mean[1:] / spans + limits)), 0, count)
+    tail = (1 - CONFIDENCE) / 2
+    ends = (
+        np.where(events > 0, betaincinv(events, count - events + 1, tail), 0),
+        np.where(events < count, betaincinv(events + 1, count - events, 1 - tail), 1),
+    )
+    pairs = zip(ends, summary.interval, strict=True)
+    low, high = (np.where(limits > 0, spans * (end - limits), usual) for end, usual in pairs)
+    chances = np.where(limits > 0, betainc(events + 1, count - events + 1, limits), np.nan)
+    return Summary(summary.mean, summary.stderr, (low, high)), feasibility(batches, chances)

@@ -22,6 +22,7 @@ from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.progress_bar import progress_bar
 from jaxsimopt.drivers.scoring import sampled_means
+from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
 from jaxsimopt.storage.study_folder import FolderStore, MemoryStore
 from jaxsimopt.sweeps import identity, plan
 from jaxsimopt.sweeps.dispatch import Dispatcher
@@ -142,7 +143,8 @@ class Campaign:
                 except ValueError as error:
                     self.skipped[name, solver_name] = str(error)
                 else:
-                    yield Cell(name, solver_name, problem, adapted, budget)
+                    running = rescaled_where_needed(adapted, problem.space)
+                    yield Cell(name, solver_name, problem, running, budget)
 
     def _open(self, manifest: dict[str, Any]) -> tuple[MemoryStore | FolderStore, dict[str, Any]]:
         """The store, and the manifest that it now holds."""

@@ -1,23 +1,30 @@
 """Projected stochastic gradient descent, on pathwise gradients or finite differences."""
 
+import dataclasses
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsimopt.base.branching import when
-from jaxsimopt.base.checks import in_range, one_of
+from jaxsimopt.base.checks import in_range, is_traced, one_of
 from jaxsimopt.base.pytree import select, static
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.solvers.continuous.parts.calibration import WIDTH_DECAY, StepSizes, Widths
-from jaxsimopt.solvers.continuous.parts.continuity import has_unbiased_gradients
-from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory
+from jaxsimopt.solvers.continuous.parts.cliffs import cliffs, failed_at, is_plateau
+from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory, next_step
 from jaxsimopt.solvers.continuous.parts.restoration import ConstraintModel
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
+from jaxsimopt.solvers.continuous.parts.slope_check import (
+    NOT_DIFFERENTIABLE,
+    mismatch_on_draws,
+    objection,
+)
 from jaxsimopt.solvers.continuous.parts.stencil import derivatives, stencil, too_large
+from jaxsimopt.solvers.parts.extent import draw
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
 _SETTLING_SHARE = 0.25  # fitted: of the budget, spent on the constraints alone
@@ -42,6 +49,8 @@ class GradientDescentState(State):
     constraints: ConstraintModel
     settled: Array  # replications spent on the constraints alone
     memory: Any  # the optimiser's
+    height: Array  # the largest size of the objective so far, cliffs apart
+    undefined: Array  # pathwise gradients that were not finite
 
 
 @register
@@ -56,8 +65,8 @@ class GradientDescent(Solver):
     Args:
         gradients: "pathwise" differentiates the oracle, at one replication a gradient; it is
             biased if a replication can jump with x. "finite_differences" takes 2 d + 1, on common
-            random numbers. "auto" is "pathwise" where `solve` or `sweep` can see from the oracle's
-            program that it has no jumps, and otherwise "finite_differences".
+            random numbers. "auto" is "pathwise" where `solve` or `sweep` finds no jump in the
+            oracle's program and its gradients agree with differences on real draws.
         optimizer: An optax optimiser, as the update rule.
         step_size: Move by `step_size` / (k + 1) times the gradient at iteration k. With neither
             this nor `optimizer`, each axis finds its own step size.
@@ -81,12 +90,17 @@ class GradientDescent(Solver):
     sample_sizes: Schedule | None = None
     averaging: bool = static(default=True)
     margin: float = 2.5
+    # Why the oracle's pathwise gradients are not to be trusted, if `adapted_to` found so.
+    _reason: str | None = dataclasses.field(
+        default=None, init=False, repr=False, metadata={"static": True}
+    )
 
     spaces = (Box,)
     handles_constraints = True
 
     def __post_init__(self) -> None:
         one_of("gradients", self.gradients, ("auto", "pathwise", "finite_differences"))
+        self._set(_reason=self._reason)
         check_optimizer(self.optimizer, self.step_size)
         in_range("step_size", self.step_size, above=0)
         in_range("perturbation", self.perturbation, above=0)
@@ -110,19 +124,41 @@ class GradientDescent(Solver):
         return self.gradients == "pathwise"
 
     def adapted_to(self, problem: Problem) -> Self:
-        if self.gradients != "auto" or not isinstance(problem.space, Box):
+        if not isinstance(problem.space, Box):
             return self
-        smooth = has_unbiased_gradients(problem)
-        return self.replace(gradients="pathwise" if smooth else "finite_differences")
+        if self.gradients == "auto":
+            reason = objection(problem)
+            chosen = "finite_differences" if reason else "pathwise"
+            return self.replace(gradients=chosen, _reason=reason)
+        if self.needs_gradients and not (problem.external or is_traced(problem)):
+            return self.replace(_reason=mismatch_on_draws(problem))
+        return self
 
     def mismatch(self, problem: Problem) -> str | None:
+        if self.needs_gradients and self._reason == NOT_DIFFERENTIABLE:
+            return f'was asked for "pathwise" gradients, but {NOT_DIFFERENTIABLE}'
         return super().mismatch(problem) or (None if self.needs_gradients else too_large(problem))
 
     def details(self, state: GradientDescentState) -> dict[str, Any]:
-        return {
+        details = {
             "gradients": "pathwise" if self.needs_gradients else "finite_differences",
             "multipliers": state.constraints.multipliers,
         }
+        if self._reason and self.needs_gradients:
+            details["warning"] = (
+                f"The search followed pathwise gradients, but {self._reason}. Try "
+                'gradients="finite_differences".'
+            )
+        elif self._reason:
+            details["differences"] = f"Used because {self._reason}."
+        if self.needs_gradients and self.perturbation is not None:
+            details["perturbation"] = 'Not used; it needs gradients="finite_differences".'
+        if state.undefined:
+            details["warning"] = (
+                f"{int(state.undefined):,} pathwise gradients were NaN or infinite, and gave no "
+                'step. Try GradientDescent(gradients="finite_differences").'
+            )
+        return details
 
     def start(self, state: State, key: Array) -> GradientDescentState:
         x, count = state.x, state.constraint_count
@@ -136,6 +172,8 @@ class GradientDescent(Solver):
             constraints=ConstraintModel.unset(count, len(x)),
             settled=jnp.zeros(()),
             memory=first_memory(self.optimizer, x),
+            height=jnp.zeros(()),
+            undefined=jnp.zeros((), jnp.int32),
         )
 
     def _widths(self, state: GradientDescentState) -> Array:
@@ -165,6 +203,15 @@ class GradientDescent(Solver):
     def update(
         self, state: GradientDescentState, estimates: Estimates, key: Array
     ) -> GradientDescentState:
+        if self.step_size is None and not (self.needs_gradients or state.constraint_count):
+            stranded = is_plateau(estimates) & (state.iteration == 0)
+            estimates = failed_at(estimates, stranded | cliffs(estimates.objective, state.height))
+            sizes = jnp.where(estimates.usable & estimates.usable[0], estimates.mean[:, 0], 0)
+            height = jnp.maximum(state.height, jnp.abs(sizes).max())
+            state = state.replace(height=height)
+        if estimates.gradient is not None:
+            undefined = estimates.usable[0] & ~jnp.isfinite(estimates.gradient[0]).all()
+            state = state.replace(undefined=state.undefined + undefined)
         jacobian, limits, widths = self._slopes(state, estimates)
         settling = _is_settling(state, jnp.sum(estimates.count))
         # A constraint that every replication breaks by the same amount, here and all around, has
@@ -175,8 +222,10 @@ class GradientDescent(Solver):
         moved = self._step(state.replace(widths=widths), estimates, jacobian, limits, settling)
         back = state.space.project(state.iterate / 2 + state.refuge / 2, state.refuge)
         adrift = lost & (state.iteration == 0)
-        back = when(adrift, lambda x: state.space.sample(key, x), back)
-        retreat = state.replace(iterate=back, feasible=state.feasible & ~adrift)
+        back = when(adrift, lambda x: draw(state.space, key, x), back)
+        retreat = state.replace(
+            iterate=back, feasible=state.feasible & ~(adrift & (state.constraint_count > 0))
+        )
         return select(lost, retreat, moved)
 
     def _slopes(
@@ -209,13 +258,13 @@ class GradientDescent(Solver):
         lengths = axis_lengths(space, x)
         slope = jacobian[0] + state.constraints.multipliers @ jacobian[1:]
         longest = _longest_step(state)
-        step_sizes = select(settling, state.step_sizes, state.step_sizes.limited(slope, longest))
+        step_sizes = select(settling, state.step_sizes, state.step_sizes.limited(slope, longest, k))
         fade = jnp.minimum(1, _FADING * (state.remaining + 1.0) / state.budget)
         sizes = jnp.where(step_sizes.sizes > 0, fade * step_sizes.sizes, lengths**2)
 
         memory, metric, coasting = state.memory, jnp.ones_like(x), jnp.zeros_like(x)
         if self.optimizer is not None:
-            step, memory = self.optimizer.update(slope, memory, x)
+            step, memory = next_step(self.optimizer, slope, memory, x, estimates.mean[0, 0])
         elif self.step_size is not None:
             step = -self.step_size / (k + 1) * slope
         else:
@@ -292,9 +341,9 @@ class GradientDescent(Solver):
 def _longest_step(state: GradientDescentState) -> Array:
     # An infinite axis's length is several times x, and a step should not take x most of the way
     # to 0. With constraints, a step must not outrun the linear model of them.
-    share = _LONGEST if state.space.bounded else _LONGEST_UNBOUNDED
-    share = _LONGEST_CONSTRAINED if state.constraint_count else share
-    return share * axis_lengths(state.space, state.iterate)
+    lengths, space = axis_lengths(state.space, state.iterate), state.space
+    share = jnp.where(jnp.all(lengths >= space.upper - space.lower), _LONGEST, _LONGEST_UNBOUNDED)
+    return (_LONGEST_CONSTRAINED if state.constraint_count else share) * lengths
 
 
 def _is_settling(state: State, just_spent: Array | int = 0) -> Array:

@@ -16,6 +16,7 @@ from jaxsimopt.core.spaces import Box
 from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 from jaxsimopt.solvers.continuous.parts.stencil import narrowest, too_large
+from jaxsimopt.solvers.parts.extent import draw
 from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
 
 VERTICES, REFLECT, EXPAND, CONTRACT = range(4)
@@ -156,7 +157,7 @@ class NelderMead(Solver):
     def _next_path(self, state: NelderMeadState, lost: Array, key: Array) -> NelderMeadState:
         space = state.space
         # One random point gives the new simplex its orientation, and a lost search its way out.
-        random = space.sample(key, state.x)
+        random = draw(space, key, state.x)
         # A branch, since XLA would repeat the draw for each vertex that a `where` feeds.
         x = when(lost, lambda _: random, state.x)
         lengths = axis_lengths(space, x)

@@ -16,11 +16,13 @@ from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.streams import successors
 from jaxsimopt.solvers.continuous.parts.archive import Archive, shrinking_ball
+from jaxsimopt.solvers.continuous.parts.cliffs import cliffs, failed_at
 from jaxsimopt.solvers.continuous.parts.frame import Frame
 from jaxsimopt.solvers.continuous.parts.model_step import fit, masked_mean, minimise
 from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths
 from jaxsimopt.solvers.continuous.parts.surrogates import CubicRBF, Surrogate, squared_distances
+from jaxsimopt.solvers.parts.extent import search_window
 from jaxsimopt.solvers.parts.promising_area import Area, hit_and_run, promising_area, space_area
 from jaxsimopt.stats.schedules import Schedule, as_schedule
 
@@ -102,7 +104,7 @@ class SPAS(Solver):
             )
         in_range("margin", self.margin, above=0)
         in_range("ball_radius", self.ball_radius, least=0)
-        check_optimizer(self.optimizer)
+        check_optimizer(self.optimizer, callable_model=True)
         for name, word in (("batch_size", "growing"), ("memory", "all")):
             if (size := getattr(self, name)) not in (None, word):
                 described = f'{name}, if not "{word}",'
@@ -166,7 +168,7 @@ class SPAS(Solver):
         rows = self._rows(space.dimension, state.max_budget)
         size = state.max_budget if self.memory == "all" else self.memory
         size = size or max(min(_KEPT_BATCHES * rows, _KEPT_POINTS), _LEAST_BATCHES * rows)
-        lower, upper = space.window(state.x)
+        lower, upper = search_window(space, state.x)
         centre = space.project(lower / 2 + upper / 2, state.x)
         units = _FIRST_UNIT * axis_lengths(space, state.x)
         return SPASState.extend(
@@ -220,6 +222,11 @@ class SPAS(Solver):
     def update(self, state: SPASState, estimates: Estimates, key: Array) -> SPASState:
         area = self._area(state)
         archive = state.archive.add(state.request.points, estimates, state.iteration)
+        if self.margin is None and self.surrogate is not None:
+            over = cliffs(archive.values)
+            lowest_cliff = jnp.min(jnp.where(over, archive.values, jnp.inf))
+            archive = archive._replace(values=jnp.where(over, jnp.inf, archive.values))
+            estimates = failed_at(estimates, estimates.objective >= lowest_cliff)
         state = state.replace(archive=archive)
         if self.surrogate is None:
             frame = self._about_best_sampled(state)

@@ -13,13 +13,15 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.streams import successors
-from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory
+from jaxsimopt.solvers.continuous.parts.cliffs import TOWERING
+from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory, next_step
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 
 _FIRST_STEP, _FIRST_PERTURBATION = 0.1, 0.08  # fitted: of an axis's length
 _SLOPE_MEMORY = 20  # fitted: iterations
 _LOST = 4  # fitted: pairs in a row that fail, before the perturbation widens to look for a way out
 _WIDEST_SEARCH = 32  # fitted: perturbations, after which that widening starts again
+_OUTLIER = 100  # fitted: usual slopes, the most that one counts for in their running mean
 _STEEPEST = 5  # fitted: usual slopes, at which one is cut
 
 
@@ -114,13 +116,23 @@ class SPSA(Solver):
     def update(self, state: SPSAState, estimates: Estimates, key: Array) -> SPSAState:
         ahead, behind = state.request.points
         good, widths = estimates.usable, self._widths(state)
+        if self.step_size is None and self.optimizer is None:
+            # A cliff's edge is huge beside the other value; its top is level, and huge beside the
+            # usual rise.
+            values, others = estimates.mean[:, 0], estimates.mean[::-1, 0]
+            size = jnp.where(values == others, 0, jnp.abs(others))
+            size = jnp.maximum(size, state.slope_size)
+            good &= ~((values > TOWERING * size) & ((size > 0) | (values == others)))
         both, either = good[0] & good[1], good[0] | good[1]
         lengths = axis_lengths(state.space, state.x)
         # The chord is v itself unless a bound has cut it short.
         chord = (ahead - behind) / (2 * widths)
         rise = jnp.where(both, estimates.mean[0, 0] - estimates.mean[1, 0], 0) / 2
         weight = jnp.where(both, 1 / jnp.minimum(state.iteration + 1, _SLOPE_MEMORY), 0)
-        slope_size = state.slope_size + weight * (jnp.abs(rise) - state.slope_size)
+        most = jnp.where(state.slope_size > 0, _OUTLIER * state.slope_size, jnp.inf)
+        slope_size = state.slope_size + weight * (
+            jnp.minimum(jnp.abs(rise), most) - state.slope_size
+        )
         # A lone failure counts as a steep rise towards the point that failed.
         away = 2 * (good[1].astype(float) - good[0])
         gradient = jnp.where(both, rise, away * slope_size) * chord / widths
@@ -128,7 +140,8 @@ class SPSA(Solver):
         memory, metric = state.memory, jnp.ones_like(lengths)
         decay = jnp.exp(-self.step_decay * jnp.log(state.iteration + 1.0 + self.stability))
         if self.optimizer is not None:
-            step, memory = self.optimizer.update(gradient, memory, state.x)
+            value = jnp.sum(jnp.where(good, estimates.mean[:, 0], 0)) / (1 + both)
+            step, memory = next_step(self.optimizer, gradient, memory, state.x, value)
         elif self.step_size is not None:
             step = -self.step_size * decay * gradient
         else:

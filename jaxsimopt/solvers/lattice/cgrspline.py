@@ -17,7 +17,7 @@ from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.solvers.lattice.rspline import RSPLINE
 from jaxsimopt.solvers.wrappers.multistart import FINAL, SEARCH, SELECT, Multistart, MultistartState
-from jaxsimopt.stats import ranking
+from jaxsimopt.stats import chance, ranking
 from jaxsimopt.stats.pool import Pool
 from jaxsimopt.stats.relaxation import Relaxation
 from jaxsimopt.stats.schedules import Geometric
@@ -38,7 +38,8 @@ class CgRSPLINE(Multistart):
 
     It is `Multistart` around a local lattice solver, and takes the same settings. `memory=0`
     replaces the race by the paper's Step 13: after each restart, the incumbent and the new local
-    solution are compared on a fresh sample. `patience` is the premature stopping of section 7.3.
+    solution are compared on a fresh sample, by the relaxed test unless a `tolerance` is given.
+    `patience` is the premature stopping of section 7.3.
 
     Args:
         reporting_confidence: The alpha of section 7.2. A local solution whose chance of passing the
@@ -147,7 +148,10 @@ class CgRSPLINE(Multistart):
         )
         pool = state.pool.absorb(estimates)
         scale = ranking.constraint_scale(take(pool.estimates, 0))
-        scores = ranking.score(pool.estimates, self._relaxed_test(pool.estimates), scale)
+        allowed = self._relaxed_test(pool.estimates)
+        if self.tolerance is not None:
+            allowed = chance.allowance(pool.estimates, self.tolerance)
+        scores = ranking.score(pool.estimates, allowed, scale)
         winner = ranking.best(scores._replace(tightness=jnp.zeros(2)), pool.occupied)
         feasible, final = scores.violation[winner] == 0, state.phase == FINAL
         compared = (state.phase == SELECT) | final

@@ -14,6 +14,7 @@ from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Lattice, neighbourhoods
 from jaxsimopt.core.spaces.neighbourhoods import Neighbourhood
 from jaxsimopt.solvers.lattice.parts.visited import Visited
+from jaxsimopt.solvers.parts.extent import draw
 from jaxsimopt.solvers.parts.simplex import chain, chain_gradient
 from jaxsimopt.stats import ranking
 from jaxsimopt.stats.ranking import Score
@@ -265,5 +266,5 @@ def _after_line(state: RSPLINEState, improved: Array) -> RSPLINEState:
 
 def _move_away(state: RSPLINEState, lost: Array, key: Array) -> RSPLINEState:
     """Where the oracle fails there is no slope to follow, so try anywhere else."""
-    x = when(lost, lambda x: state.space.sample(key, x), state.x)
+    x = when(lost, lambda x: draw(state.space, key, x), state.x)
     return state.replace(x=x, phase=jnp.where(lost, CENTRE, state.phase))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimopt.core.spaces.polytope import Polytope
+from jaxsimopt.solvers.parts.extent import search_window
 
 
 class Area(NamedTuple):
@@ -48,7 +49,7 @@ def promising_area(offsets: Array, visited: Array, margin: Array | float = 0.0) 
 
 def space_area(space: Polytope, centre: Array) -> Area:
     """The space's bounds and linear constraints; an infinite axis is cut to its `window`."""
-    lower, upper = space.window(centre)
+    lower, upper = search_window(space, centre)
     identity = jnp.eye(space.dimension)
     normals, levels = [identity, -identity], [upper - centre, centre - lower]
     if space.A is not None:

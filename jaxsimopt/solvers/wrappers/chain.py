@@ -40,12 +40,19 @@ class Chain(Wrapper):
     def start(self, state: State, key: Array) -> ChainState:
         first_key, second_key = jax.random.split(key)
         budget = jnp.minimum((self.share * state.budget).astype(jnp.int32), state.budget)
+        first = self.first.restart(state, state.x, first_key, budget)
         return ChainState.extend(
             state,
-            first=self.first.restart(state, state.x, first_key, budget),
+            first=first,
             # This stands if the first solver cannot start; otherwise it only holds the shape.
-            second=self.second.restart(state, state.x, second_key, state.budget),
+            second=self.second.restart(
+                self._setting(state, first), state.x, second_key, state.budget
+            ),
         )
+
+    def _setting(self, state: State, first: Any) -> State:
+        """The run within which the second solver starts."""
+        return state
 
     def propose(self, state: ChainState, key: Array) -> Request:
         early = state.first.running
@@ -66,7 +73,9 @@ class Chain(Wrapper):
         handover = self.first.recommend(first)
         second = when(
             early & ~first.running,
-            lambda _: self.second.restart(state, handover, key, state.remaining),
+            lambda _: self.second.restart(
+                self._setting(state, first), handover, key, state.remaining
+            ),
             second,
         )
         x, feasible = select(
@@ -88,3 +97,14 @@ class Chain(Wrapper):
             "first": self.first.details(state.first),
             "second": self.second.details(state.second),
         }
+
+
+def handovers(solver: Solver, state: Any) -> list[Array]:
+    """The point that each link of a chain, and of any chains inside it, passed to the next."""
+    if not isinstance(solver, Chain):
+        return []
+    return [
+        *handovers(solver.first, state.first),
+        solver.first.recommend(state.first),
+        *handovers(solver.second, state.second),
+    ]

@@ -13,6 +13,7 @@ from jaxsimopt.base.pytree import select, static, take
 from jaxsimopt.core.request import Estimates, Request, choose_request
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.status import Status
+from jaxsimopt.solvers.parts.extent import draw
 from jaxsimopt.solvers.wrappers.parts.wrapper import Wrapper
 from jaxsimopt.stats.pool import Pool, default_tolerance
 from jaxsimopt.stats.schedules import Schedule, as_schedule
@@ -214,7 +215,8 @@ class Multistart(Wrapper):
             log=jax.tree.map(lambda log, entry: log.at[slot].set(entry), state.log, row),
         )
         point_key, inner_key = jax.random.split(key)
-        start = jnp.where(self._is_warm(state), x, state.space.sample(point_key, x))
+        fresh = draw(state.space, point_key, x, None if self.warm_start else False)
+        start = jnp.where(self._is_warm(state), x, fresh)
         zero = jnp.zeros_like(state.repeats)
         return state.replace(
             phase=zero + SEARCH,

@@ -1,9 +1,10 @@
-"""A last selection among the points that a solver recommended."""
+"""A last selection among the start and the points that a solver recommended."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsimopt.base.branching import when
@@ -12,30 +13,39 @@ from jaxsimopt.base.pytree import select
 from jaxsimopt.core.request import Estimates, Request, choose_request
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.status import Status
+from jaxsimopt.solvers.wrappers.chain import handovers
+from jaxsimopt.solvers.wrappers.parts.race import Race
 from jaxsimopt.solvers.wrappers.parts.wrapper import Wrapper
-from jaxsimopt.stats.pool import Pool
+from jaxsimopt.stats import chance, ranking
+from jaxsimopt.stats.pool import STRICT, Pool
 
-_MILESTONES = (
-    1.0,
-    0.8,
-    0.55,
-    0.3,
-)  # fitted: shares of the inner budget; the final answer comes first
-_LEAST_SAMPLE = 8  # fitted: for each candidate; a race on less would only add noise
-_TOLERANCES = (2.5, -1.0, -1.0, -1.0)  # fitted: only the final answer is presumed feasible
+_MILESTONES = (1.0, 0.8, 0.55, 0.3)  # fitted: shares of the inner budget
+FINAL, START = 0, len(_MILESTONES)  # rows of the pool; the handovers follow
+_LEAST_RESERVE = 4  # derived: two pairs, the fewest that show a spread
+_ROUNDS = 160  # fitted: the reserve, in rounds of one candidate
+_FIRST_ROUNDS = 4  # fitted: before any candidate is dropped
+_OPEN_SHARE = 1 / 3  # fitted: of the reserve, after which only the best rival stays in
+# Normal quantiles.
+_TO_LEAVE_START = 1.645  # derived: a 5% test
+_TO_OVERTURN = 2.0  # fitted: stricter, since the best of several rivals is tested
+_TO_DROP = 3.0  # fitted: stricter still, since it is tried at every round
+_TO_REFUTE = 3.0  # fitted: the search's own claim that its answer is feasible
 
 
 class SelectState(State):
     inner: State
     pool: Pool
     counts: Array  # the pool's next round
+    race: Race
+    knows_start: Array  # false in a state of format 1, which did not keep it
 
 
 class Select(Wrapper):
     """Run `inner`, then spend the last `share` of the budget on a race among its recommendations.
 
-    The candidates are its final answer and three earlier ones, compared on fresh common random
-    numbers. This guards against a search that ends on a bad step.
+    The candidates are its final answer, three earlier ones, the start, and each point that a
+    `Chain` handed over, compared in pairs on fresh common random numbers. Another replaces the
+    final answer only if it is shown to be better, and the start is kept unless it is beaten.
 
     >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [99]))
     >>> jso.solve(problem, jso.solvers.Select(jso.solvers.RSPLINE()), budget=500).x
@@ -50,21 +60,25 @@ class Select(Wrapper):
         in_range("share", self.share, above=0, below=1)
 
     def start(self, state: State, key: Array) -> SelectState:
-        size = len(_MILESTONES)
-        reserve = (self.share * state.budget).astype(jnp.int32)
-        reserve = jnp.where(reserve >= size * _LEAST_SAMPLE, reserve, 0)
         pool_key, inner_key = jax.random.split(key)
-        pool = Pool.empty(size, state.x, state.constraint_count, pool_key)
+        inner = self.inner.restart(state, state.x, inner_key, state.budget - self._reserve(state))
+        size = START + 1 + len(handovers(self.inner, inner))
         return SelectState.extend(
             state,
-            inner=self.inner.restart(state, state.x, inner_key, state.budget - reserve),
-            pool=pool.replace(tolerance=jnp.array(_TOLERANCES)[:, None]),
+            inner=inner,
+            pool=Pool.empty(size, state.x, state.constraint_count, pool_key, STRICT),
             counts=jnp.zeros(size, jnp.int32),
+            race=Race.begin(size),
+            knows_start=True,
         )
 
+    def _reserve(self, state: State) -> Array:
+        reserve = (self.share * state.budget).astype(jnp.int32)
+        return jnp.where(reserve >= _LEAST_RESERVE, reserve, 0)
+
     def propose(self, state: SelectState, key: Array) -> Request:
-        searching = state.inner.running
-        race = state.pool.request(state.counts)
+        searching, pool = state.inner.running, state.pool
+        race = Request(pool.points, pool.key, state.counts, jnp.max(pool.estimates.count))
         return choose_request([(searching, self.inner.ask(state.inner)), (~searching, race)])
 
     def update(self, state: SelectState, estimates: Estimates, key: Array) -> SelectState:
@@ -72,12 +86,18 @@ class Select(Wrapper):
         inner = self.inner.tell(state.inner, estimates.answering(state.inner.request))
         x = jnp.where(searched, self.inner.recommend(inner), state.x)
         ahead = searched & (state.inner.replications <= jnp.array(_MILESTONES) * inner.budget)
+        points = state.pool.points
+        rows = [
+            jnp.where(ahead[:, None], x[None], points[:START]),
+            points[START],
+            *handovers(self.inner, inner),
+        ]
         state = state.replace(
             inner=inner,
             x=x,
             feasible=jnp.where(searched, inner.feasible, state.feasible),
             iteration=inner.iteration,
-            pool=state.pool.replace(points=jnp.where(ahead[:, None], x[None], state.pool.points)),
+            pool=state.pool.replace(points=jnp.vstack(rows)),
         )
         return when(~inner.running, lambda old: _race(old, estimates, ~searched), state)
 
@@ -85,24 +105,62 @@ class Select(Wrapper):
         details = self.inner.details(state.inner)
         if (state.x == state.inner.x).all():
             return details
+        verdict = "An earlier recommendation beat the last one."
+        if state.knows_start and (state.x == state.pool.points[START]).all():
+            verdict = "The start is kept: nothing was shown to be better."
         # What the inner solver claims, a guarantee above all, is about its own answer.
-        return {"selection": "An earlier recommendation beat the last one.", "inner": details}
+        return {"selection": verdict, "inner": details}
 
 
 def _race(state: SelectState, estimates: Estimates, answered: Array) -> SelectState:
-    points = state.pool.points
+    """Take in a round, if there was one; then plan the next, or give the verdict."""
+    points, rows = state.pool.points, np.arange(len(state.counts))
     same = jnp.all(points[:, None] == points[None], axis=2)
     pool = state.pool.replace(occupied=~jnp.any(jnp.tril(same, -1), axis=1))
-    pool = select(answered, pool.absorb(estimates), pool)
-    enough = answered | (state.remaining >= len(points) * _LEAST_SAMPLE)
-    counts = pool.next_counts(state.remaining * (enough & (pool.occupied.sum() > 1)))
-    winner = jnp.where(answered, pool.winner(points[0]), 0)
+    pool, race = select(
+        answered,
+        (pool.absorb(estimates), state.race.add(estimates.objective[: len(rows)])),
+        (pool, state.race),
+    )
+    is_final, is_start = rows == FINAL, pool.occupied & same[START] & state.knows_start
+    scores, sample = pool.scores(), pool.estimates
+    # The search has sampled its answer's constraints far more than a race can.
+    unrefuted = jnp.all(sample.constraints <= chance.allowance(sample, _TO_REFUTE), axis=1)
+    vouched = is_final & state.inner.feasible & unrefuted & (sample.usable | (sample.count == 0))
+    passing = pool.occupied & ((scores.violation == 0) | vouched)
+
+    def beaten(quantile: float, by: Array) -> Array:
+        return jnp.any(by[:, None] & race.beats(quantile), axis=0)
+
+    overturning = passing & (race.beats(_TO_OVERTURN)[:, FINAL] | ~passing[FINAL])
+    lowest = jnp.argmax(jnp.where(overturning, race.lead[:, FINAL], -jnp.inf))
+    fallback = jnp.where(passing[FINAL] | ~answered, FINAL, ranking.best(scores, pool.occupied))
+    winner = jnp.where(overturning.any() & passing[FINAL], lowest, fallback)
+    shown = (race.beats(_TO_LEAVE_START) | race.unanimous())[winner]
+    dropped = beaten(_TO_DROP, passing) & (race.rounds[rows, rows] >= _FIRST_ROUNDS)
+    kept = is_start & passing & ~shown & ~dropped & (race.rounds[rows, rows] > 1)
+    winner = jnp.where(kept.any(), jnp.argmax(kept), winner)
+
+    reserve = state.budget - state.inner.replications
+    failing = (sample.count >= _FIRST_ROUNDS) & ~unrefuted & passing.any()
+    rivals = pool.occupied & ~dropped & ~failing & ~is_final & ~is_start
+    late = state.remaining < (1 - _OPEN_SHARE) * reserve
+    rivals &= ~late | (rows == ranking.best(scores, rivals))
+    rivals &= reserve >= _FIRST_ROUNDS * pool.occupied.sum()
+    # The final answer is never dropped: a rival's early lead may be a rare cost not yet met.
+    racing = rivals | is_final | (is_start & ~dropped & ~failing)
+    size = jnp.minimum(jnp.maximum(reserve // _ROUNDS, 1), state.remaining // racing.sum())
+    in_doubt = (racing.sum() > 1) | ((pool.occupied.sum() > 1) & ~pool.trusted()[FINAL])
+    counts = racing * size * (in_doubt & (reserve >= _LEAST_RESERVE))
+
     converged = state.inner.status == Status.CONVERGED.value
     ending = jnp.where(converged, Status.CONVERGED.value, Status.BUDGET_SPENT.value)
+    decided = ~counts.any()
     return state.replace(
         pool=pool,
+        race=race,
         counts=counts,
-        x=points[winner],
-        feasible=jnp.where(answered, pool.scores().violation[winner] == 0, state.feasible),
-        status=jnp.where(counts.any(), state.status, ending),
+        x=jnp.where(decided, points[winner], state.x),
+        feasible=jnp.where(decided & answered, passing[winner], state.feasible),
+        status=jnp.where(decided, ending, state.status),
     )

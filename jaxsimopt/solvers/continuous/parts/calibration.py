@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.base.pytree import select
 from jaxsimopt.solvers.continuous.parts.stencil import narrowest
 
 _FIRST_STEP = 0.25  # fitted: of the longest
@@ -12,6 +13,8 @@ _WIDEST = 0.1  # fitted: of an axis's length
 _MEMORY = 0.2  # fitted: the weight of the latest value in a running size
 _FLATTEST_AT_FIRST, _FLATTEST = 0.1, 1e-6  # fitted: an axis's rise, as a share of the largest
 _MOST_EVIDENCE = 2  # fitted: from one slope
+_OUTLIER = 10.0  # fitted: times a running size
+_SECOND_THOUGHTS = 4  # fitted: iterations
 _LEAN = 0.05  # fitted: keeps pure noise from walking a size upwards
 _FIRST_RATE, _PATIENCE = 0.22, 20  # fitted: the rate falls as the root of iterations over patience
 WIDTH_DECAY = 1 / 6  # derived: balances a central difference's bias against its noise
@@ -33,18 +36,29 @@ class StepSizes(NamedTuple):
     def unset(cls, x: Array) -> Self:
         return cls(*[jnp.zeros_like(x)] * 4)
 
-    def limited(self, slope: Array, longest: Array) -> "StepSizes":
+    def limited(self, slope: Array, longest: Array, iteration: Array) -> "StepSizes":
         """Take in a slope, and cut the sizes so that a usual step is within `longest`."""
         rises = jnp.abs(slope) * longest
         # An axis that happens to look flat at first must not get an enormous size.
         rises = jnp.maximum(rises, _FLATTEST_AT_FIRST * jnp.max(rises))
         first = _FIRST_STEP * longest**2 / jnp.where(rises > 0, rises, jnp.inf)
-        usual = self.slope_size * longest
+        # If the first slopes came from a singular point, begin again.
+        old = select(
+            (iteration < _SECOND_THOUGHTS)
+            & (slope != 0)
+            & (jnp.abs(slope) * _OUTLIER**3 < self.slope_size),
+            StepSizes.unset(slope),
+            self,
+        )
+        usual = old.slope_size * longest
         most = longest**2 / jnp.maximum(usual, _FLATTEST * jnp.max(usual))
-        sizes = jnp.where(self.sizes > 0, jnp.minimum(self.sizes, most), first)
-        return self._replace(sizes=sizes, slope_size=_running_size(self.slope_size, slope))
+        sizes = jnp.where(old.sizes > 0, jnp.minimum(old.sizes, most), first)
+        return old._replace(
+            sizes=sizes, slope_size=_running_size(old.slope_size, _tamed(slope, old.slope_size))
+        )
 
     def adapted(self, followed: Array, iteration: Array) -> "StepSizes":
+        followed = _tamed(followed, self.motion_size)
         size = _running_size(self.motion_size, followed)
         signal = followed / jnp.where(size > 0, size, 1)
         agreement = jnp.clip(signal * self.trend, -_MOST_EVIDENCE, _MOST_EVIDENCE)
@@ -82,6 +96,11 @@ class Widths(NamedTuple):
         widths = jnp.maximum(jnp.minimum(self.widths * change, widest), narrowest(x, lengths))
         squares = (widths / self.widths)[None] ** 2
         return Widths(widths, mean * squares, spread)
+
+
+def _tamed(value: Array, size: Array) -> Array:
+    """One huge value may raise a running size only so far; many can raise it any distance."""
+    return jnp.where(size > 0, jnp.clip(value, -_OUTLIER * size, _OUTLIER * size), value)
 
 
 def _rate(iteration: Array) -> Array:

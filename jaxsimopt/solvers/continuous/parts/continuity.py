@@ -25,10 +25,8 @@ class _Jump(Exception):
     pass
 
 
-def has_unbiased_gradients(problem: Problem) -> bool:
+def cannot_jump(problem: Problem) -> bool:
     """True only if no output can jump with x. A continuous `jnp.where` on x gives False too."""
-    if problem.external:
-        return False
     x = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
     words = jax.ShapeDtypeStruct((2,), jnp.uint32)
     program = jax.make_jaxpr(replicate)(problem.oracle, x, words).jaxpr
@@ -63,8 +61,6 @@ def _through(equation: Any, given: list[bool]) -> list[bool]:
     if name in _UNSAFE or any(word in name for word in _OPAQUE):
         raise _Jump
     if name == "ne" and equation.invars[0] is equation.invars[1]:  # a test for NaN
-        return [False]
-    if name == "is_finite":
         return [False]
     if name == "cond":
         return [any(flags) for flags in zip(*(_follow(b, given[1:]) for b in inner), strict=True)]

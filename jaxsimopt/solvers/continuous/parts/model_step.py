@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.solvers.continuous.parts.frame import Frame
+from jaxsimopt.solvers.continuous.parts.optimizers import next_step
 from jaxsimopt.solvers.continuous.parts.surrogates import Surrogate
 from jaxsimopt.solvers.parts.promising_area import Area, space_area
 
@@ -91,7 +92,18 @@ def minimise(
         lengths = jnp.linalg.norm(offsets, axis=1, keepdims=True)
         outside += offsets * jnp.maximum(1 - longest / lengths, 0)
         gradient = slope / jnp.where(scale > 0, scale, 1) + 2 * _PENALTY * outside
-        change, memory = jax.vmap(optimizer.update)(gradient, memory, offsets)
+        height = unit * jnp.where(scale > 0, scale, 1)
+
+        def penalised(offset: Array) -> Array:
+            """The function of which `gradient` is the gradient, for optimisers that ask."""
+            beyond = jnp.maximum(jnp.sqrt(offset @ offset + 1e-30) - longest, 0)
+            excess = jnp.sum(jnp.maximum(normals @ offset - levels, 0) ** 2) + beyond**2
+            return model(unit * offset) / height + _PENALTY * excess
+
+        def move(gradient: Array, memory: Any, offset: Array) -> tuple[Array, Any]:
+            return next_step(optimizer, gradient, memory, offset, penalised(offset), penalised)
+
+        change, memory = jax.vmap(move)(gradient, memory, offsets)
         return (offsets + change, scale, memory), None
 
     first = starts / unit, jnp.zeros(()), jax.vmap(optimizer.init)(starts / unit)

@@ -12,8 +12,10 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.solvers.continuous.parts.cliffs import cliffs, failed_at, is_plateau
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 from jaxsimopt.solvers.continuous.parts.stencil import derivatives, narrowest, stencil, too_large
+from jaxsimopt.solvers.parts.extent import draw
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 0.3  # fitted: of an axis's length
 _LARGEST_ROUND = 2.0**20  # limit: replications at a point
@@ -134,6 +136,9 @@ class TrustRegion(Solver):
         return Request(points, state.path_key, counts, offsets)
 
     def update(self, state: TrustRegionState, estimates: Estimates, key: Array) -> TrustRegionState:
+        if self.radius is None:
+            stranded = is_plateau(estimates) & (estimates.mean[0, 0] != 0) & ~state.started
+            estimates = failed_at(estimates, stranded | cliffs(estimates.objective))
         modelled = self._after_round(state, estimates)
         fall = estimates.mean[0, 0] - estimates.mean[1, 0]
         tried = state.replace(reduction=state.reduction.add(jnp.where(jnp.isnan(fall), 0, fall)))
@@ -142,7 +147,7 @@ class TrustRegion(Solver):
 
         # Where the oracle fails at the start there is no model to build, so try anywhere else.
         adrift = ~modelled.started & ~state.trying
-        elsewhere = when(adrift, lambda x: state.space.sample(key, x), state.x)
+        elsewhere = when(adrift, lambda x: draw(state.space, key, x), state.x)
         verdict = select(adrift, Verdict(elsewhere, state.radius, state.round_size), verdict)
         largest = jnp.asarray(_LARGEST_RADIUS)
         if self.radius is not None:

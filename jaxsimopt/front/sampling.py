@@ -1,0 +1,51 @@
+"""Fresh samples for the front doors, all from one compiled program."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.simulate import simulate
+
+ROWS = 256  # fitted: enough for the widest chunks
+
+
+def sample_rows(
+    problem: Problem, points: np.ndarray, key_words: np.ndarray, counts: Any, offsets: Any
+) -> Estimates:
+    """Up to `ROWS` rows on one stream, as NumPy arrays."""
+    used = len(points)
+    rows = np.minimum(np.arange(ROWS), used - 1)
+    counts, offsets = (np.broadcast_to(v, used)[rows].astype(np.int32) for v in (counts, offsets))
+    points, counts = points[rows].astype(problem.space.dtype), counts * (np.arange(ROWS) < used)
+    sample = _sample if problem.external else _compiled_sample
+    estimates = jax.device_get(sample(problem.blind(), points, key_words, counts, offsets))
+    return jax.tree.map(lambda leaf: leaf[:used], estimates)
+
+
+def batch_sizes(replications: int) -> np.ndarray:
+    """A sample is taken in batches, whose means show correlations and paired differences."""
+    return np.diff(replications * np.arange(ROWS + 1, dtype=np.int64) // ROWS)
+
+
+def sample_batches(problem: Problem, x: np.ndarray, key_words: np.ndarray, sizes: Any) -> Estimates:
+    points = np.broadcast_to(x, (len(sizes), len(x)))
+    return sample_rows(problem, points, key_words, sizes, np.cumsum(sizes) - sizes)
+
+
+def _sample(problem: Problem, points: Any, key_words: Any, counts: Any, offsets: Any) -> Estimates:
+    return simulate(problem, Request(points, key_words, counts, offsets))
+
+
+_compiled_sample = jax.jit(_sample)
+
+
+def members(space: Any, points: np.ndarray) -> np.ndarray:
+    """The rows that lie in a box or lattice, once they are rounded and clipped to its bounds."""
+    lower, upper = np.maximum(space.lower, -space.limit), np.minimum(space.upper, space.limit)
+    points = np.clip(points.round() if space.integer else points, lower, upper).astype(space.dtype)
+    if space.A is None:
+        return points
+    return points[np.all(points.astype(float) @ np.asarray(space.A).T <= space.b, axis=1)]

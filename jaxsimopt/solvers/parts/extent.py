@@ -1,0 +1,69 @@
+"""The part of a space that a search treats as its surroundings, and takes its scale from."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsimopt.core.spaces import Box
+from jaxsimopt.core.spaces.polytope import Polytope
+
+_FAR = 1e5  # fitted: an axis this many times wider than its least magnitude has no telling bounds
+
+
+class MeasuredBox(Box):
+    """A box whose windows reach `least_reach` each way, and further as x leaves `origin`."""
+
+    origin: Any
+    least_reach: Any
+
+    @classmethod
+    def of(cls, box: Box, origin: Array, least_reach: Array) -> "MeasuredBox":
+        measured = object.__new__(cls)
+        measured._set(**vars(box) | {"origin": origin, "least_reach": least_reach})
+        return measured
+
+    def window(self, near: Array | None = None) -> tuple[Array, Array]:
+        near = self.origin if near is None else near
+        return _within(self, near, reach(near - self.origin, self.least_reach))
+
+
+def reach(distance: Array, least: Array) -> Array:
+    return jnp.maximum(2 * jnp.abs(distance), least)
+
+
+def least_reach(space: Polytope) -> Array:
+    """That of an infinite axis, also where the bounds are too far to tell from infinite ones."""
+    lower, upper = (jnp.asarray(bound, float) for bound in (space.lower, space.upper))
+    unit = 5.0 if space.integer else 1.0
+    smallest = jnp.maximum(jnp.maximum(lower, -upper), unit)
+    return jnp.where(upper - lower >= _FAR * smallest, 2 * unit, jnp.inf)
+
+
+def search_window(space: Polytope, near: Array) -> tuple[Array, Array]:
+    """`space.window`, but a bound such as 1e9 counts as infinite."""
+    if isinstance(space, MeasuredBox):
+        return space.window(near)
+    return _within(space, near, reach(near.astype(float), least_reach(space)))
+
+
+def _within(space: Polytope, near: Array, reach: Array) -> tuple[Array, Array]:
+    low, high = (jnp.clip(near + side * reach, -space.limit, space.limit) for side in (-1, 1))
+    return jnp.maximum(space.lower, low.astype(near.dtype)), jnp.minimum(
+        space.upper, high.astype(near.dtype)
+    )
+
+
+def draw(space: Any, key: Array, near: Array, nearby: Any = None) -> Array:
+    """A uniform member of the space, or of the search's window if `nearby`.
+
+    They differ only where the bounds are far. Those may or may not mean something, so by default
+    a coin decides.
+    """
+    if not isinstance(space, Polytope) or isinstance(space, MeasuredBox):
+        return space.sample(key, near)
+    nearby = jax.random.key_data(key)[0] % 2 == 0 if nearby is None else nearby
+    windows = zip(search_window(space, near), space.window(near), strict=True)
+    lower, upper = (jnp.where(nearby, local, whole) for local, whole in windows)
+    return space.replace(lower=lower, upper=upper, bounded=True).sample(key, near)
