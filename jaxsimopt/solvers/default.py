@@ -1,5 +1,7 @@
 """The solver that `solve` uses when it is given none."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsimopt.core.problem import Problem
@@ -18,6 +20,7 @@ from jaxsimopt.solvers.wrappers.chain import Chain
 from jaxsimopt.solvers.wrappers.parts.backoff import Backoff
 from jaxsimopt.solvers.wrappers.rescaled import Rescaled, may_mislead
 from jaxsimopt.solvers.wrappers.select import Select
+from jaxsimopt.stats.pool import LENIENT
 
 # Every threshold here is fitted.
 _SURROGATE_DIMENSION = 12  # above it, the points kept are too few to fit a surrogate well
@@ -29,7 +32,7 @@ _ROOM_FOR_GRADIENTS = 50  # with fewer, R-SPLINE would see only a handful of sim
 _ROOM_FOR_RESTARTS = 1000  # with fewer, one search needs them all
 _ROOM_TO_MEASURE = 300  # replications for each coordinate of a box whose bounds look sound
 _MANY_EVENTS = 400  # of a chance constraint at its limit, in the whole budget
-_SEARCH_SHARE = 0.4  # of a budget with fewer; the rest goes to showing that the answer is safe
+_EVENTS_FOR_PROOF, _PROOF_SHARES = 400, (0.15, 0.7)  # those events, within these shares of it
 _SELECTION_SHARE, _SELECTION_AFTER_RACES = 0.1, 0.03  # the second, if the search ends with a race
 _LEAST_SELECTION, _MOST_SELECTION_SHARE = 48, 0.3  # replications, unless that is too large a share
 
@@ -41,16 +44,28 @@ def choose_solver(
 
     `events` are the limits and spans of any chance constraints, as `Backoff` takes them.
     """
-    space, limits = problem.space, np.zeros(0) if events is None else events[0]
-    rare = isinstance(space, Polytope) and np.any((limits > 0) & (limits * budget < _MANY_EVENTS))
-    if events is not None and rare and space.dimension <= MAX_DIMENSION:
-        search = _choose_search(problem, int(_SEARCH_SHARE * budget))
-        search, raced = Chain(search, Backoff(*events), _SEARCH_SHARE), True
-    else:
+    search, raced = _search_then_back_off(problem, budget, events), True
+    if search is None:
         search = _choose_search(problem, budget)
         raced = isinstance(search, CgRSPLINE | Annealing)
     share = max(_SELECTION_AFTER_RACES if raced else _SELECTION_SHARE, _LEAST_SELECTION / budget)
     return Select(search, min(share, _MOST_SELECTION_SHARE))
+
+
+def _search_then_back_off(problem: Problem, budget: int, events: Any) -> Solver | None:
+    """For chance constraints: a search that presumes feasibility, and then a proof of it."""
+    space = problem.space
+    if events is None or not events[0].any() or not isinstance(space, Polytope):
+        return None
+    expected = budget * np.min(events[0][events[0] > 0])
+    # On a box, a descent keeps its own margin once it sees enough events.
+    if space.dimension > MAX_DIMENSION or (isinstance(space, Box) and expected >= _MANY_EVENTS):
+        return None
+    share = 1 - float(np.clip(_EVENTS_FOR_PROOF / expected, *_PROOF_SHARES))
+    search = _choose_search(problem, int(share * budget))
+    if isinstance(search, CgRSPLINE):
+        search = search.replace(tolerance=LENIENT)
+    return Chain(search, Backoff(*events), share)
 
 
 def _choose_search(problem: Problem, budget: int) -> Solver:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.base.pytree import Node, select, take
+from jaxsimopt.base.pytree import Node, select, static, take
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.spaces import Box, Space
 from jaxsimopt.stats import chance
@@ -34,6 +34,7 @@ class Pool(Node):
     Attributes:
         tolerance: Standard errors by which a constraint's mean may exceed 0 and still pass. A
             negative one demands evidence of feasibility.
+        proving: Whether a chance constraint's sample must also rule out a material violation.
     """
 
     points: Array
@@ -41,6 +42,7 @@ class Pool(Node):
     estimates: Estimates
     key: Array
     tolerance: Array
+    proving: bool = static(default=True)
 
     @classmethod
     def empty(
@@ -80,7 +82,7 @@ class Pool(Node):
         scale = constraint_scale(take(estimates, jnp.argmax(estimates.successes)))
         limits = chance.limits(estimates)
         scores = score(estimates, chance.allowance(estimates, self.tolerance, limits), scale)
-        unproven = chance.shortfall(estimates, limits) * limits / scale[None]
+        unproven = self.proving * chance.shortfall(estimates, limits) * limits / scale[None]
         return scores._replace(violation=scores.violation + jnp.sum(unproven, axis=1))
 
     def leader(self) -> Array:

@@ -14,8 +14,9 @@ from jaxsimopt.base.pytree import to_host
 from jaxsimopt.core.solver import State
 from jaxsimopt.engine.streams import as_key
 from jaxsimopt.storage.atomic import write_atomically
+from jaxsimopt.storage.migrations import from_format_1
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
@@ -60,6 +61,8 @@ def load_state(path: str | os.PathLike[str], *, like: State) -> State:
             f"{path} has format {version}, from a newer jaxsimopt; upgrade to read it."
         )
     expected = _by_name(to_host(like))
+    if version == 1 and kind == _kind(like):
+        stored = from_format_1(stored, expected)
     if kind != _kind(like) or stored.keys() != expected.keys():
         raise ValueError(f"{path} holds a {kind} of another layout; `like` is a {_kind(like)}.")
     for name, leaf in expected.items():

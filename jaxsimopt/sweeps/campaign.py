@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import importlib.metadata
+import itertools
 import platform
 import warnings
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from jaxsimopt._version import __version__
+from jaxsimopt._version import RESULTS_REVISION, __version__
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
@@ -55,6 +56,8 @@ class Campaign:
         if not cells:
             self._raise_for_nothing()
         store, on_disk = self._open(manifest | self._outcomes())
+        if on_disk.get("revision", 1) != RESULTS_REVISION:
+            return Study(on_disk | {"macroreps": self.macroreps}, store)
         groups = plan.group_cells(cells, self.seed, self.checkpoints, self.post_replications)
         done = _finished(store)
         work = [(group, self._missing(group, done)) for group in groups]
@@ -106,6 +109,7 @@ class Campaign:
         versions = {name: _installed_version(name) for name in libraries}
         return {
             "seed": self.seed,
+            "revision": RESULTS_REVISION,
             "macroreps": self.macroreps,
             "precision": np.dtype(jax.dtypes.canonicalize_dtype(float)).name,
             "checkpoints": self.checkpoints,
@@ -165,6 +169,9 @@ class Campaign:
                     f"{self.out} holds a different study: {reason}. Nothing was changed; use "
                     "another folder, or delete that one."
                 )
+            if with_results and stored.get("revision", 1) != RESULTS_REVISION:
+                self._refuse_to_mix(store, stored)
+                return store, stored
             known = stored["versions"]
             manifest = manifest | {
                 "macroreps": max(stored["macroreps"], self.macroreps),
@@ -172,6 +179,19 @@ class Campaign:
             }
         store.write_manifest(manifest)
         return store, manifest
+
+    def _refuse_to_mix(self, store: FolderStore, stored: dict[str, Any]) -> None:
+        """Another release's study may be read by running it again, but not added to."""
+        done, wanted = _finished(store), set(range(self.macroreps))
+        pairs = set(itertools.product(self.problems, self.solvers)) - self.skipped.keys()
+        if any(wanted - set(done[names]) for names in pairs):
+            release = stored["versions"][-1]["jaxsimopt"]
+            raise ValueError(
+                f"{self.out} holds runs of jaxsimopt {release}, whose solvers give other numbers "
+                f"for a seed than those of {__version__}, so new runs cannot join them. Nothing "
+                "was changed, and load still reads it. Finish it with that release, or use another "
+                "folder."
+            )
 
     def _missing(self, group: Group, done: dict[tuple[str, str], list[int]]) -> np.ndarray:
         parts = []

@@ -1,5 +1,7 @@
 """What every registered solver must do. A solver's exemptions, with reasons, are in exemptions/."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,16 +94,40 @@ def test_defaults_ignore_scale_and_shift(case, change):
 def test_interval_covers_the_true_value(case, curvature):
     problem, runs, covered = case.problem(curvature=curvature, noise=10), 30, 0
     for seed in range(runs):
-        result = case.solve(problem, 200, seed=seed, post_replications=100)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The answer is worse than the start")
+            result = case.solve(problem, 200, seed=seed, post_replications=100)
         low, high = result.objective.interval
         covered += low <= curvature * case.gap(result.x) <= high
     assert stats.binomtest(covered, runs, 0.95, "less").pvalue > 1e-4
+
+
+def test_says_so_if_it_ends_worse_than_its_start(case):
+    problem = case.problem(x0=(0.6, -0.4), noise=10)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = case.solve(problem, 200, post_replications=20_000)
+    warned = any("worse than the start" in str(warning.message) for warning in caught)
+    assert warned == ("WARNING" in repr(result))
+    # The paired difference has a standard error of 0.07.
+    assert warned if case.gap(result.x) > 0.6 else case.gap(result.x) > 0 or not warned
 
 
 def test_no_noise_and_a_large_budget(case):
     result = case.solve(case.problem(noise=0), 10 * BUDGET)
     assert result.failures == 0
     assert case.gap(result.x) < CLOSE / 10
+
+
+def test_a_far_bound_is_as_good_as_none(case):
+    problem = case.problem(lower=(-1e9 / case.unit,) * 2, upper=(1e9 / case.unit,) * 2)
+    assert case.gap(case.solve(problem, 3 * BUDGET).x) < CLOSE
+
+
+@pytest.mark.parametrize("x0", [(-2, -2), (1.2, 0)], ids=["outside", "inside"])
+def test_a_huge_penalty_does_not_freeze_the_search(case, x0):
+    result = case.solve(case.problem(x0=x0, fails_above=1, failure=1e12))
+    assert case.gap(result.x) < CLOSE
 
 
 def test_a_flat_function(case):

@@ -5,6 +5,7 @@ Never write these fixtures again. If a test fails, the code needs a migration.
 
 import json
 import runpy
+import shutil
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ import pytest
 
 import jaxsimopt as jso
 from jaxsimopt.base.pytree import to_host
-from tests.released.cases import BUDGET, OPTIMUM, ORDERS, RUNS
+from tests.released.cases import BUDGET, OPTIMUM, ORDERS, RUNS, sweep
 
 FOLDER = Path(__file__).with_name("v0_1_0")
 FACTS = json.loads((FOLDER / "states.json").read_text())
@@ -61,6 +62,15 @@ def test_the_stored_study_opens_whole_and_reports(tmp_path):
     assert len(study.skipped) == len(jso.metrics.final_gap(study)) == 2
     study.report(tmp_path / "report.html")
     assert "limited box" in (tmp_path / "report.html").read_text()
+
+
+def test_the_stored_study_can_be_run_again_but_gains_no_runs_of_this_release(tmp_path):
+    folder = shutil.copytree(FOLDER / "study", tmp_path / "study")
+    assert sweep(folder).final()["objective"].equals(jso.load(folder).final()["objective"])
+    with pytest.raises(ValueError, match=r"jaxsimopt 0\.1\.0.*Nothing was changed"):
+        sweep(folder, macroreps=4)
+    for path in filter(Path.is_file, folder.rglob("*")):
+        assert path.read_bytes() == (FOLDER / "study" / path.relative_to(folder)).read_bytes()
 
 
 @pytest.mark.slow

@@ -76,7 +76,8 @@ class SPAS(Solver):
             third of what has been spent, and the number of fits grows as the budget's logarithm.
         optimizer: The optax optimiser that minimises the surrogate, from four starts, in
             coordinates where the area has a radius near 1. The default is Adam.
-        common_random_numbers: Whether the points of a batch share their random numbers.
+        common_random_numbers: Whether the points of a batch share their random numbers. With no
+            surrogate they never do, since a ball's mean needs independent values.
         promising_area: If false, every batch is sampled from the whole space.
 
     >>> problem = jso.problems.inventory(case=2)
@@ -156,6 +157,11 @@ class SPAS(Solver):
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+    def details(self, state: SPASState) -> dict[str, Any]:
+        if self.optimizer is None or self.surrogate is not None:
+            return {}
+        return {"warning": "optimizer was not used: there is no surrogate for it to minimise."}
 
     def _rows(self, dimension: int, budget: int) -> int:
         if self.batch_size == "growing":

@@ -87,6 +87,12 @@ class SPSA(Solver):
         }
         return cls(**published | settings)
 
+    def details(self, state: SPSAState) -> dict[str, Any]:
+        usual = [(SPSA.stability, SPSA.step_decay), (0.0, 1.0)]  # ours, and the published
+        if self.optimizer is None or (self.stability, self.step_decay) in usual:
+            return {}
+        return {"warning": "stability and step_decay were not used: optimizer sets the steps."}
+
     def start(self, state: State, key: Array) -> SPSAState:
         return SPSAState.extend(
             state,

@@ -65,7 +65,8 @@ class Multistart(Wrapper):
             followed by a race of up to this share of its own budget.
         tolerance: Standard errors by which a constraint's mean may exceed 0 and still pass; a
             negative one demands evidence of feasibility. The default is 2.5 on discrete spaces,
-            where the optimum may bind exactly, and -1 on continuous ones.
+            where the optimum may bind exactly, and -1 on continuous ones; a chance constraint's
+            sample must then also rule out 1.5 times its limit.
 
     >>> def two_wells(x, key):
     ...     return jnp.minimum((x[0] - 40) ** 2, (x[0] - 90) ** 2 - 9) + jax.random.normal(key)
@@ -99,6 +100,7 @@ class Multistart(Wrapper):
         zero, size = jnp.zeros((), jnp.int32), max(self.memory, 2)
         tolerance = default_tolerance(state.space) if self.tolerance is None else self.tolerance
         pool = Pool.empty(size, state.x, state.constraint_count, pool_key, tolerance)
+        pool = pool.replace(proving=self.tolerance is None)
         x = state.x if self.warm_start else state.space.sample(point_key, state.x)
         row = LogRow(zero, state.x, take(pool.estimates, 0), zero)
         return MultistartState.extend(

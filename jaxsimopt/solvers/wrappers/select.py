@@ -63,10 +63,11 @@ class Select(Wrapper):
         pool_key, inner_key = jax.random.split(key)
         inner = self.inner.restart(state, state.x, inner_key, state.budget - self._reserve(state))
         size = START + 1 + len(handovers(self.inner, inner))
+        pool = Pool.empty(size, state.x, state.constraint_count, pool_key)
         return SelectState.extend(
             state,
             inner=inner,
-            pool=Pool.empty(size, state.x, state.constraint_count, pool_key, STRICT),
+            pool=pool.replace(tolerance=jnp.full((size, 1), STRICT)),
             counts=jnp.zeros(size, jnp.int32),
             race=Race.begin(size),
             knows_start=True,

@@ -118,3 +118,83 @@ def test_a_host_simulator_gets_finite_differences():
     assert GradientDescent().adapted_to(problem).gradients == "finite_differences"
     with pytest.raises(ValueError, match="needs gradients"):
         jso.solve(problem, GradientDescent(gradients="pathwise"), budget=100)
+
+
+@jax.custom_jvp
+def straight_through(x):
+    return jnp.sin(x)
+
+
+straight_through.defjvp(lambda x, change: (jnp.sin(x[0]), 0 * change[0]))
+
+
+def looped_custom_rule(x, key):
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x**2, x), lambda x, change: (2 * x * change,))
+    body = lambda carry: (carry[0] + jax.random.uniform(key), carry[1] + square(x[0]))  # noqa: E731
+    return jax.lax.while_loop(lambda carry: carry[0] < 1, body, (0.0, 0.0))[1]
+
+
+UNSOUND = {
+    "norm": lambda x, key: jnp.linalg.norm(jnp.maximum(3 * jax.random.exponential(key) - x, 0)),
+    "root": lambda x, key: jnp.sqrt(jnp.maximum(x[0] - jax.random.uniform(key), 0)),
+    "isfinite": lambda x, key: jnp.where(jnp.isfinite(jnp.log(x[0] - 2)), 0.0, 10),
+    "isnan": lambda x, key: jnp.where(
+        jnp.isnan(jnp.log(x[0] - 2 * jax.random.uniform(key))), 10, x[1]
+    ),
+    "sign": lambda x, key: (d := x[0] - 2 * jax.random.uniform(key)) / jnp.abs(d) + x[1] ** 2,
+    "custom": lambda x, key: straight_through(x[0]) + x[1],
+    "betainc": lambda x, key: jax.scipy.special.betainc(1 + x[0], 2.0, jax.random.uniform(key)),
+    "multiply": lambda x, key: x.at[jnp.array([0, 0])].multiply(x).sum(),
+    "loop": looped_custom_rule,
+}
+
+
+@pytest.mark.parametrize("name", UNSOUND)
+def test_gradients_that_fail_on_real_draws_give_way_to_differences(name):
+    problem = jso.Problem(UNSOUND[name], jso.Box([0, 0], np.inf), x0=[3, 3])
+    assert GradientDescent().adapted_to(problem).gradients == "finite_differences"
+
+
+def test_the_result_says_why_it_took_differences_and_asking_for_bad_gradients_warns():
+    def cost(x, key):
+        shortage = jnp.maximum(jnp.array([40, 90]) * jax.random.exponential(key, (2,)) - x, 0)
+        return jnp.sum(x) + 5 * jnp.linalg.norm(shortage)
+
+    problem = jso.Problem(cost, jso.Box([0, 0], np.inf), x0=[200, 300])
+    result = jso.solve(problem, GradientDescent(), budget=20_000, post_replications=20_000)
+    assert abs(result.objective.mean - 343) < 4 * result.objective.stderr
+    assert "NaN" in result.details["differences"]
+    with pytest.warns(RuntimeWarning, match="pathwise gradients were NaN"):
+        jso.solve(problem, GradientDescent(gradients="pathwise"), budget=100)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.polyak_sgd(),
+        optax.contrib.momo(),
+        optax.lbfgs(0.5, linesearch=None),
+        optax.chain(optax.adam(0.3), optax.contrib.reduce_on_plateau()),
+    ],
+    ids=["polyak", "momo", "lbfgs", "plateau"],
+)
+def test_optimisers_that_want_the_value_get_it(optimizer):
+    problem = jso.Problem(lambda x, key: jnp.sum((x - 1) ** 2), jso.Box([-5, -5], [5, 5]))
+    solver = GradientDescent(gradients="pathwise", optimizer=optimizer, averaging=False)
+    np.testing.assert_allclose(jso.run(solver, problem, jax.random.key(0), 200).x, 1, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "name"),
+    [
+        (optax.lbfgs(), "lbfgs"),
+        (optax.lookahead(optax.sgd(0.1), 5, 0.5), "lookahead"),
+        (optax.contrib.reduce_on_plateau(), "reduce_on_plateau"),
+        (optax.scale_by_adam(), "up the gradient"),
+    ],
+)
+def test_optimisers_that_cannot_work_are_refused_by_name(optimizer, name):
+    for kind in (GradientDescent, jso.solvers.SPSA):
+        with pytest.raises((TypeError, ValueError), match=name):
+            kind(optimizer=optimizer)

@@ -102,3 +102,13 @@ def test_defaults_find_the_binding_optimum_of_the_bus_problem(inner):
     results = solve_repeatedly(jso.problems.bus_scheduling(), CgRSPLINE(inner), 30_000, 0, 12, 2)
     hits = sum(result.x.tolist() == [0, 1] * 4 + [0] for result in results)
     assert stats.binomtest(hits, 12, 0.9, "less").pvalue > 0.01
+
+
+def test_the_tolerance_decides_the_comparison_when_there_is_no_memory():
+    def cost(x, key):
+        return 1.0 * x[0], 3 - x[0] + 0.5 * jax.random.normal(key)
+
+    problem, key = jso.Problem(cost, jso.Lattice(0, 9)), jax.random.key(0)
+    lenient, strict = (CgRSPLINE(memory=0, tolerance=errors) for errors in (5.0, -5.0))
+    assert jso.run(lenient, problem, key, 2000).status == jso.Status.BUDGET_SPENT
+    assert jso.run(strict, problem, key, 2000).status == jso.Status.NO_FEASIBLE_POINT

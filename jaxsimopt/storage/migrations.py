@@ -1,0 +1,31 @@
+"""Bringing the leaves of a saved state of an earlier format up to the present one."""
+
+import re
+
+import numpy as np
+
+Leaves = dict[str, np.ndarray]
+
+# Format 2 gave `GradientDescent` and `Select` these fields. Each begins at zero, or false.
+_NEW_IN_2 = re.compile(r"\.(height|undefined|knows_start|race\.\w+)$")
+# It also gave `Select` rows for the start and the handovers, which widens any request around it.
+_WIDER_IN_2 = re.compile(
+    r"\.(request\.\w+|pool\.(points|occupied|tolerance|estimates\.\w+)|counts)$"
+)
+_EMPTY_WHEN_ADDED = (".counts", ".count", ".failures", ".occupied")
+
+
+def from_format_1(stored: Leaves, like: Leaves) -> Leaves:
+    """What cannot be made to fit `like` is left as it is, for the caller to refuse."""
+    added = {name: np.zeros_like(like[name]) for name in like.keys() - stored.keys()}
+    leaves = stored | {name: leaf for name, leaf in added.items() if _NEW_IN_2.search(name)}
+    row_axis = like[".status"].ndim  # a batch of states has its runs first
+    for select in (name.removesuffix(".knows_start") for name in added if "knows_start" in name):
+        rows = like[f"{select}.counts"].shape[row_axis]
+        for name in filter(_WIDER_IN_2.search, stored.keys() & like.keys()):
+            if like[name].shape[row_axis] == rows > stored[name].shape[row_axis]:
+                widths = [(0, 0)] * stored[name].ndim
+                widths[row_axis] = (0, rows - stored[name].shape[row_axis])
+                empty = name.endswith(_EMPTY_WHEN_ADDED)
+                leaves[name] = np.pad(stored[name], widths, "constant" if empty else "edge")
+    return leaves

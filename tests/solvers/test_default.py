@@ -1,0 +1,152 @@
+"""What `solve` does with no solver, on textbook models whose optima are known."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.tree_util import Partial
+from scipy import stats
+
+import jaxsimopt as jso
+from jaxsimopt.front.solve import solve_repeatedly
+
+pytestmark = pytest.mark.xdist_group("default")
+
+DEMAND = np.array([40.0, 90.0])
+BOWL, NEWSVENDOR, ORDER_QUANTITY, DECADES = range(4)
+
+
+def textbook(model, shift, scale, x, key):
+    """One program for all four, so that the tests share a compile."""
+    y, draws = (x - shift) / scale, jax.random.exponential(key, (2,))
+    noise = jax.random.normal(key, (2,))
+    positive = jnp.maximum(y, 1e-9)
+    costs = [
+        (y - DEMAND + 10 * noise) ** 2,
+        5 * y - 9 * jnp.minimum(y, DEMAND * draws),
+        5000 * draws / positive + y,
+        (jnp.log10(positive) - np.array([-4, 1]) + 0.1 * noise) ** 2,
+    ]
+    return jnp.sum(jnp.stack(costs)[model])
+
+
+def gap(model, y):
+    """The true excess cost, in deviations of one replication at the optimum."""
+    y = np.asarray(y, float)
+    if model == BOWL:
+        return np.sum((y - DEMAND) ** 2) / 200
+    if model == NEWSVENDOR:
+        return (np.sum(5 * y + 9 * DEMAND * np.expm1(-np.maximum(y, 0) / DEMAND)) + 137.94) / 180
+    if model == ORDER_QUANTITY:
+        return (np.sum(5000 / y + y) - 4 * 5000**0.5) / 100
+    return np.sum((np.log10(y) - [-4, 1]) ** 2) / 0.02
+
+
+def problem(model, lower, upper, x0=None, shift=0.0, scale=1.0):
+    def placed(y):
+        return None if y is None else shift + scale * np.broadcast_to(np.array(y, float), 2)
+
+    oracle = Partial(textbook, model, np.float32(shift), np.float32(scale))
+    return jso.Problem(oracle, jso.Box(placed(lower), placed(upper)), x0=placed(x0))
+
+
+@pytest.mark.parametrize(
+    ("model", "lower", "upper", "x0"),
+    [
+        (ORDER_QUANTITY, 1e-3, 1e4, None),
+        (ORDER_QUANTITY, 1e-3, 1e4, 70.7),
+        (ORDER_QUANTITY, 1e-3, 1e4, 1e-3),
+        (ORDER_QUANTITY, 1, 1e5, None),
+        (DECADES, [1e-6, 1e-2], [1, 1e4], [1e-4, 10]),
+        (DECADES, [1e-6, 1e-2], [1, 1e4], None),
+        (NEWSVENDOR, 0, 1e9, 50),
+        (NEWSVENDOR, 0, 1e9, None),
+        (BOWL, -1e9, 1e9, 0),
+    ],
+)
+def test_the_scale_comes_from_the_function(model, lower, upper, x0):
+    for seed in range(3):
+        assert (
+            gap(model, jso.solve(problem(model, lower, upper, x0), budget=5000, seed=seed).x) < 0.05
+        )
+
+
+@settings(max_examples=60)
+@given(
+    model=st.sampled_from([BOWL, NEWSVENDOR, ORDER_QUANTITY]),
+    scale=st.floats(-6, 9).map(lambda power: 10**power),
+    shift=st.sampled_from([0, 1e2, -1e3, 1e5]),
+    width=st.floats(2.2, 6).map(lambda power: 10**power),
+    start=st.none() | st.floats(0, 1),
+    seed=st.integers(0, 99),
+)
+def test_the_answer_is_near_the_optimum_or_it_warns(model, scale, shift, width, start, seed):
+    upper = min(width, 9e14 / scale - abs(shift))
+    x0 = None if start is None else upper**start
+    shifted = problem(model, 1, upper, x0, shift * scale, scale)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = jso.solve(shifted, budget=5000, seed=seed)
+    assert len(caught) == len(result.warnings)
+    assert caught or gap(model, result.x.astype(float) / scale - shift) < 0.2
+
+
+def rough(x, key):
+    own = jax.random.fold_in(key, jnp.sum(jax.lax.bitcast_convert_type(x * 1.0, jnp.uint32)))
+    return jnp.sum((x - 3.0) ** 2) + 3 * jax.random.normal(own)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jso.Box, jso.Lattice])
+def test_a_good_start_is_kept_unless_something_is_shown_to_beat_it(kind):
+    good = jso.Problem(rough, kind([-20] * 3, [20] * 3), x0=[3, 3, 3])
+    for budget in (50, 200):
+        results = solve_repeatedly(good, None, budget, 0, 100, 0)
+        moved = sum((result.x != 3).any() for result in results)
+        assert stats.binomtest(moved, 100, 0.05, "greater").pvalue > 1e-3
+
+
+def test_a_host_simulator_gets_past_a_huge_penalty():
+    def cost(x, rng):
+        return 1e12 if x[0] > x[1] - 2 else np.sum((x - [2, 7] + 0.3 * rng.normal(size=2)) ** 2)
+
+    cliff = jso.Problem(jso.HostOracle(cost), jso.Box([0, 0], [10, 10]))
+    for seed in range(10):
+        assert np.sum((jso.solve(cliff, budget=500, seed=seed).x - [2, 7]) ** 2) < 0.2
+
+
+def service(limit, x, key):
+    return 1.0 * x[0], (100 + 10 * jax.random.normal(key) > x[0]) - limit
+
+
+@pytest.mark.parametrize("kind", [jso.Lattice, pytest.param(jso.Box, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("limit", "budget"),
+    [(0.05, 500), (0.01, 500), pytest.param(0.001, 20_000, marks=pytest.mark.slow)],
+)
+def test_a_chance_constraint_is_met_with_little_to_spare(kind, limit, budget):
+    level = jso.Problem(Partial(service, limit), kind([50], [200]))
+    x = np.array([result.x[0] for result in solve_repeatedly(level, None, budget, 0, 40, 0)])
+    broken = int(np.sum(stats.norm.sf(x, 100, 10) > 1.5 * limit))
+    assert stats.binomtest(broken, len(x), 0.05, "greater").pvalue > 0.01
+    assert 0 <= np.median(x) - stats.norm.isf(limit, 100, 10) < 6
+
+
+def coarse(x, key):
+    """At 2 the chance is exactly the limit."""
+    chances = jnp.array([0.5, 0.2, 0.05, 0.01, 0.0])
+    return 1.0 * x[0], (jax.random.uniform(key) < chances[x[0]]) - 0.05
+
+
+@pytest.mark.slow
+def test_an_optimum_that_binds_exactly_is_accepted():
+    results = solve_repeatedly(jso.Problem(coarse, jso.Lattice(0, 4), x0=4), None, 20_000, 0, 40)
+    answers = [int(result.x[0]) for result in results]
+    assert min(answers) == 2
+    assert stats.binomtest(answers.count(2), 40, 0.9, "less").pvalue > 0.01
+    assert not any(result.warnings for result in results)
+    assert "binds within the noise" in "".join(map(repr, results))
