@@ -106,7 +106,9 @@ def about_surroundings(
         f"better by {verdict.gain:.4g} on fresh replications. Start again from there, raise the "
         "budget, or narrow the bounds."
     )
-    return [words] * (verdict.shown and verdict.gain > material), spent + int(at_answer.count.sum())
+    return [words] * bool(verdict.shown and verdict.gain > material), spent + int(
+        at_answer.count.sum()
+    )
 
 
 def _surroundings(problem: Problem, x: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def summarise(
     if events is None:
         events = _events_unseen(problem, slack)
     # A sample of the answer itself overrules a pilot that saw only part of the picture.
-    quiet = np.isclose(slack, events.limits * events.spans, rtol=1e-4, atol=0)
+    quiet = (slack > 0) & np.isclose(slack, events.limits * events.spans, rtol=1e-4, atol=0)
     events = Events(
         np.where(quiet, events.limits, seen_limits(batches, events.spans)), events.spans
     )

@@ -76,9 +76,7 @@ def test_a_chance_gets_the_exact_binomial_interval(limit, x):
     constraints = jso.estimate(level(limit), [x], replications=700).constraints
     events = round(700 * (constraints.mean[0] + limit))
     exact = stats.binomtest(events, 700).proportion_ci()
-    if events < 700:
-        np.testing.assert_allclose(np.ravel(constraints.interval) + limit, exact, atol=1e-6)
-    assert constraints.interval[0] <= stats.norm.sf(x, 100, 10) - limit + 2e-3
+    np.testing.assert_allclose(np.ravel(constraints.interval) + limit, exact, atol=1e-6)
 
 
 def test_a_deterministic_constraint_is_not_taken_for_a_chance():

@@ -166,7 +166,7 @@ def test_the_result_says_why_it_took_differences_and_asking_for_bad_gradients_wa
     assert abs(result.objective.mean - 343) < 4 * result.objective.stderr
     assert "NaN" in result.details["differences"]
     with pytest.warns(RuntimeWarning, match="pathwise gradients were NaN"):
-        jso.solve(problem, GradientDescent(gradients="pathwise"), budget=100)
+        jso.solve(problem, GradientDescent(gradients="pathwise"), budget=100, post_replications=0)
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,7 @@ def _widths(state: BackoffState) -> Array:
 
 
 def _aim(state: BackoffState, estimates: Estimates, events: Array) -> BackoffState:
-    space, x, size = state.space, state.origin, estimates.count[0]
+    x, size = state.origin, estimates.count[0]
     ahead, behind = jnp.sum(events[1:], axis=1).reshape(2, -1)
     relief = behind - ahead
     # Taking the root leaves no axis far behind for having drawn few events.
