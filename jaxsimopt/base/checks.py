@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-MAX_REPLICATIONS = 2**31 - 1  # counters are int32 in both precisions
-MAX_DIMENSION = 10_000
+MAX_REPLICATIONS = 2**31 - 1  # derived: counters are int32 in both precisions
+MAX_DIMENSION = 10_000  # a limit
+_LIKENESS = 0.4  # fitted: the least similarity of a name that is worth suggesting
 
 
 def is_traced(*values: Any) -> bool:
@@ -75,6 +76,6 @@ def unknown_name(kind: str, name: Any, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in choices}
     if not by_lower_case:
         return f"Unknown {kind} {name!r}; there are none to choose from."
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.4)
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=_LIKENESS)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(by_lower_case.values())}."

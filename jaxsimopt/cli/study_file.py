@@ -11,7 +11,7 @@ from typing import Any
 from jaxsimopt.cli.lookup import build_problem, build_solver, canonical, problem_name, solver_name
 from jaxsimopt.sweeps.grid import combinations
 
-MAX_BYTES = 2**20
+MAX_BYTES = 2**20  # a limit
 _NUMBERS = ("budget", "macroreps", "seed", "checkpoints", "post_replications", "batch_size")
 _KEYS = (*_NUMBERS, "out", "problems", "solvers")
 _MARKS = (

@@ -13,8 +13,8 @@ from jaxsimopt.cli.study_file import read_study
 from jaxsimopt.sweeps.study import Study, load
 from jaxsimopt.sweeps.sweep import sweep
 
-_INTERRUPTED_EXIT = 130
-_ROWS_SHOWN = 60
+_INTERRUPTED_EXIT = 130  # derived: 128 + SIGINT, as shells report it
+_ROWS_SHOWN = 60  # a limit
 
 
 @click.command("sweep")

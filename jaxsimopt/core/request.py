@@ -11,7 +11,7 @@ from jaxsimopt.base.pytree import Node, select, static
 from jaxsimopt.engine.rows import Moments
 from jaxsimopt.engine.streams import as_key
 
-# Rare failures are dropped from the mean; past this share, the point itself counts as failed.
+# A limit: rare failures are dropped from the mean; past this share, the point counts as failed.
 TOLERATED_FAILURE_RATE = 0.1
 
 

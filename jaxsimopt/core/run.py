@@ -14,8 +14,8 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
 
-CHECKPOINTS = 50
-MAX_CHECKPOINTS = 10_000
+CHECKPOINTS = 50  # fitted: enough for a smooth progress curve
+MAX_CHECKPOINTS = 10_000  # a limit
 
 
 class History(Node):

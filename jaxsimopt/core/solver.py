@@ -16,7 +16,8 @@ from jaxsimopt.core.spaces import Space
 from jaxsimopt.core.status import Status
 from jaxsimopt.engine.streams import as_key, successors
 
-_MAX_IDLE_STEPS = 10_000  # requests for nothing, in a row, before a run counts as stalled
+_MAX_IDLE_STEPS = 10_000  # a limit: requests for nothing, in a row, before a run has stalled
+_WRAPPING_TOTAL = 3e9  # derived: above any budget, and safely below 2^32
 
 REGISTRY: dict[str, type["Solver"]] = {}
 SolverClass = TypeVar("SolverClass", bound=type["Solver"])
@@ -239,7 +240,7 @@ class Solver(Node):
     def _with_request(self, state: State, key: Array) -> State:
         request = self.propose(state, key)
         # The float sum rules out a total so large that the exact one wraps around.
-        fits = (jnp.sum(request.counts.astype(float)) < 3e9) & (
+        fits = (jnp.sum(request.counts.astype(float)) < _WRAPPING_TOTAL) & (
             jnp.sum(request.counts.astype(jnp.uint32), dtype=jnp.uint32)
             <= state.remaining.astype(jnp.uint32)
         )

@@ -19,8 +19,15 @@ from jaxsimopt.core.solver import Solver
 from jaxsimopt.drivers.host_loop import run_on_host
 from jaxsimopt.engine.streams import as_key
 
-_SEGMENT_SECONDS = 0.25  # between progress reports, and so the wait after Ctrl-C
-_LEAST_FOR_A_THREAD = 4
+_SEGMENT_SECONDS = 0.25  # fitted: between progress reports, and so the wait after Ctrl-C
+_LEAST_FOR_A_THREAD = 4  # fitted: fewer runs do not repay a thread
+_FIRST_STEPS = 16  # fitted: steps in the first segment
+_MOST_GROWTH = 16  # a limit on the growth from one segment to the next
+_MOST_STEPS = 2**30  # derived: fits the step counter
+_STATE_COPIES = 6  # fitted: a step holds the old state, the new one and temporaries of a like size
+_CPU_RUNS = 256  # fitted: wider batches gain no speed
+_ACCELERATOR_RUNS = 2**14  # a limit
+MEMORY_LIMIT = 2**30  # a limit: bytes for all batches under way
 _COMPILING = threading.Lock()  # so that threads do not compile the same program side by side
 
 Report = Callable[[float], Any]  # receives the replications of the budget used up since last time
@@ -138,14 +145,13 @@ def run_many(
 
 
 def batch_limit(
-    solver: Solver, problem: Problem, checkpoints: np.ndarray, memory_limit: float = 2**30
+    solver: Solver, problem: Problem, checkpoints: np.ndarray, memory_limit: float = MEMORY_LIMIT
 ) -> int:
     """The most runs in one batch: what fits in `memory_limit` bytes and still gains speed."""
     batch = Batch.of([(solver, problem)], np.zeros((1, 2), np.uint32), checkpoints, size=1)
     leaves = jax.tree.leaves(jax.eval_shape(_begin, batch))
-    # A step holds the old state, the new one and temporaries of a like size.
-    run_bytes = 6 * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
-    widest = 256 if jax.default_backend() == "cpu" else 2**14
+    run_bytes = _STATE_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    widest = _CPU_RUNS if jax.default_backend() == "cpu" else _ACCELERATOR_RUNS
     return int(np.clip(memory_limit // (run_bytes * local_workers()), 1, widest))
 
 
@@ -154,7 +160,7 @@ def run_batch(batch: Batch, report: Report, stop: threading.Event) -> Trace:
     batch = batch.replace(shared=jax.device_put(batch.shared), own=jax.device_put(batch.own))
     with _COMPILING:
         progress, left = _advance(batch, _begin(batch), np.uint32(0))
-    steps, outstanding = 16, int(batch.budgets.sum(dtype=np.int64))
+    steps, outstanding = _FIRST_STEPS, int(batch.budgets.sum(dtype=np.int64))
     while outstanding:
         if stop.is_set():
             raise InterruptedError
@@ -163,7 +169,7 @@ def run_batch(batch: Batch, report: Report, stop: threading.Event) -> Trace:
         before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
         report(before - outstanding)
         speed_up = _SEGMENT_SECONDS / (time.perf_counter() - began + 1e-9)
-        steps = int(np.clip(steps * min(speed_up, 16), 1, 2**30))
+        steps = int(np.clip(steps * min(speed_up, _MOST_GROWTH), 1, _MOST_STEPS))
     return to_host(progress).trace(np)
 
 

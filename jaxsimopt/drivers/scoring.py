@@ -11,7 +11,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 
-_ROWS = 256  # in every call, so that one compiled program serves them all
+_ROWS = 256  # fitted: in every call, so that one compiled program serves them all
 
 
 def score(

@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import jaxprs_in_params
 
-_ASSUMED_LOOP_TURNS = 100  # for a while loop, whose length is unknown until it runs
-_CHEAP_WORK = 2_000
-_LANES = 32  # a few vector registers' worth
-_CPU_CHUNK_ELEMENTS = 2**18  # keeps a chunk's largest array in cache
-_ACCELERATOR_CHUNK_ELEMENTS = 2**26
+_ASSUMED_LOOP_TURNS = 100  # fitted: for a while loop, whose length is unknown until it runs
+_CHEAP_WORK = 2_000  # fitted: elements that cost as much as a replication's bookkeeping
+_LANES = 32  # fitted: a few vector registers' worth
+_CPU_CHUNK_ELEMENTS = 2**18  # fitted: keeps a chunk's largest array in cache
+_ACCELERATOR_CHUNK_ELEMENTS = 2**26  # a limit: 256 MB in float32
+_CPU_WIDEST = 256  # fitted: wider chunks gain no speed
+_ACCELERATOR_WIDEST = 2**14  # a limit
+_ACCELERATOR_NARROWEST = 1024  # a limit, not measured on a device
+_ACCELERATOR_LANES_A_ROW = 16  # a limit, not measured on a device
 
 
 class OracleSize(NamedTuple):
@@ -42,11 +46,11 @@ def measure(jaxpr: Any) -> OracleSize:
 def chunk_width(size: OracleSize, rows: int, single: bool) -> int:
     """Wide chunks vectorise better; narrow ones waste less on the idle lanes of the last chunk."""
     if jax.default_backend() == "cpu":
-        widest, elements = 256, _CPU_CHUNK_ELEMENTS
+        widest, elements = _CPU_WIDEST, _CPU_CHUNK_ELEMENTS
         wanted = rows if single else widest if size.cheap else max(_LANES, rows)
     else:
-        widest, elements = 2**14, _ACCELERATOR_CHUNK_ELEMENTS
-        wanted = rows if single else max(1024, 16 * rows)
+        widest, elements = _ACCELERATOR_WIDEST, _ACCELERATOR_CHUNK_ELEMENTS
+        wanted = rows if single else max(_ACCELERATOR_NARROWEST, _ACCELERATOR_LANES_A_ROW * rows)
     fits = max(1, elements // size.largest_array)
     width = min(wanted if single else _power_of_two(wanted), widest, _power_of_two(fits))
     if rows <= width or size.cheap:

@@ -11,8 +11,10 @@ from jax.scipy.special import ndtri
 
 from jaxsimopt.base.branching import in_any_run
 
-_SMALL_POISSON = 24.0  # below this mean, the distribution function is summed term by term
-_TABLE = 60  # at that mean, larger counts have probability under 1e-9
+_SMALL_POISSON = 24.0  # fitted: below this mean, the probabilities are summed term by term
+_TABLE = 60  # derived: at that mean, larger counts have probability under 1e-9
+_VANISHING = 1e-12  # a limit: a term far below the spacing of the uniform draws
+_TERMS_A_TURN = 4  # fitted: spreads the cost of the loop's test
 
 
 def open_uniform(key: Array, shape: Sequence[int] = ()) -> Array:
@@ -69,13 +71,13 @@ def _by_table(level: Array, mean: Array) -> Array:
 def _by_summing(level: Array, mean: Array, wanted: Array) -> Array:
     def unfinished(carry: tuple[Array, ...]) -> Array:
         _, _, term, below = carry
-        return in_any_run(jnp.any(wanted & (below < level) & (term > 1e-12)))
+        return in_any_run(jnp.any(wanted & (below < level) & (term > _VANISHING)))
 
     def add_terms(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         index, count, term, below = carry
-        for _ in range(4):
+        for _ in range(_TERMS_A_TURN):
             # Rounding can leave the sum just short of 1, so vanishing terms end the count.
-            count += (below < level) & (term > 1e-12)
+            count += (below < level) & (term > _VANISHING)
             index += 1
             term *= mean / index
             below += term

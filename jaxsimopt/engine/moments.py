@@ -24,7 +24,9 @@ from jaxsimopt.engine.streams import wrap_words
 
 # Plain sums lose digits as they grow, so a row is summed this many replications at a time and
 # the rounds are merged.
-_ROUND = 1024
+_ROUND = 1024  # fitted
+_ROUND_TOTAL = 2**30  # derived: a round's total must fit in int32
+_FEW_ROWS = 32  # fitted: up to here, comparing with every row beats a binary search
 
 
 class _Program(NamedTuple):
@@ -168,8 +170,7 @@ def _stream(
         return _every_row_once(program, per_run, parameters, request, width)
     if request.single:
         return _round(program, per_run, parameters, request, width)
-    # A round's total must fit in int32.
-    longest = min(max(_ROUND, width), 2**30 // request.rows)
+    longest = min(max(_ROUND, width), _ROUND_TOTAL // request.rows)
 
     # Means are carried relative to each row's first round, or float32 would round away the
     # ever smaller corrections of a long sample.
@@ -243,4 +244,4 @@ def _round(
 
 
 def _search_method(rows: int) -> str:
-    return "compare_all" if rows <= 32 else "scan_unrolled"
+    return "compare_all" if rows <= _FEW_ROWS else "scan_unrolled"

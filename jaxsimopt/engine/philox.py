@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
-_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
-_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)  # from the paper
+_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)  # from the paper
+_ROUNDS = 10  # from the paper
 
 
 def _encrypt(key: Any, *counter: Any) -> list[Array]:
     words = jnp.broadcast_arrays(*(jnp.asarray(word, jnp.uint32) for word in counter))
     with jax.enable_x64(True):
-        for turn in range(10):
+        for turn in range(_ROUNDS):
             keys = [key[i] + np.uint32(turn * _KEY_STEPS[i] % 2**32) for i in range(2)]
             products = [
                 words[2 * i].astype("uint64") * np.uint64(_MULTIPLIERS[i]) for i in range(2)

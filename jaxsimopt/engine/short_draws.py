@@ -14,8 +14,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Literal
 
 _TRANSFORMS = {"log", "log1p", "erf_inv"}  # from uniform draws to exponential and normal ones
-_VECTOR = 8
-_LONG = 32  # from here on, few draws are left over after the whole vectors
+_VECTOR = 8  # derived: the float32 values in a 256-bit register
+_LONG = 32  # fitted: from here on, few draws are left over after the whole vectors
 
 
 def evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], always: Array) -> list[Any]:

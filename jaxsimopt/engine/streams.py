@@ -12,7 +12,8 @@ from jax import Array
 from jaxsimopt.base.checks import whole_number
 from jaxsimopt.engine.philox import SHARDABLE_PHILOX
 
-_STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)
+_STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)  # derived: odd, so a walk has full period
+_GOLDEN = np.uint32(0x9E3779B1)  # from the literature: Knuth's multiplicative hash
 
 
 class Purpose(enum.IntEnum):
@@ -51,7 +52,7 @@ def as_key(key: Any) -> Array:
     else:
         raise TypeError(f"Expected a JAX key such as jax.random.key(0), not {key!r}.")
     if words.shape[-1] == 4:
-        words = words[..., :2] * np.uint32(0x9E3779B1) + words[..., 2:]
+        words = words[..., :2] * _GOLDEN + words[..., 2:]
     elif words.shape[-1] == 1:
         words = jnp.concatenate([jnp.zeros_like(words), words], axis=-1)
     return wrap_words(words)

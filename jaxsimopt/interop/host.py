@@ -11,8 +11,8 @@ from jaxsimopt.base.checks import whole_number
 from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle, SimulationError, as_vector
 from jaxsimopt.core.request import Estimates, Request
 
-_TASKS = 64  # at most, for one round on an executor
-_ROUND = 2**16  # replications held in memory at once, for each row
+_TASKS = 64  # a limit: tasks for one round on an executor
+_ROUND = 2**16  # a limit: replications held in memory at once, for each row
 
 Call = tuple[np.ndarray, list[int]]  # a point, and the seed of one replication
 

@@ -11,7 +11,9 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box, Lattice
 from jaxsimopt.interop.host import HostOracle
 
-_SEED_LIMIT = 4294944443  # the smaller modulus of MRG32k3a
+_SEED_LIMIT = 4294944443  # from a paper: the smaller modulus of L'Ecuyer's MRG32k3a
+_SAMPLES = 8  # fitted: random solutions that show which coordinates are whole
+_START_SLACK = 1e-7  # derived: just over float32's relative rounding error
 _ONE_AT_A_TIME = threading.Lock()  # a SimOpt model holds its point and generators as state
 
 
@@ -60,7 +62,9 @@ class _Simulator:
         self.whole = np.zeros(problem.dim, bool)
         if problem.variable_type.name == "MIXED":
             (generator,) = _generators(np.random.default_rng(0), 1)
-            samples = np.array([problem.get_random_solution(generator) for _ in range(8)], float)
+            samples = np.array(
+                [problem.get_random_solution(generator) for _ in range(_SAMPLES)], float
+            )
             self.whole = (samples % 1 == 0).all(axis=0)
 
     def __call__(self, x: np.ndarray, rng: np.random.Generator) -> tuple[float, Any]:
@@ -72,7 +76,7 @@ class _Simulator:
         point = tuple(round(v) if whole else v for v, whole in zip(values, self.whole, strict=True))
         start = tuple(problem.factors["initial_solution"])
         # The start is always simulated: some tests exclude its bound, or its rounding to float32.
-        if np.allclose(point, start, rtol=1e-7, atol=0):
+        if np.allclose(point, start, rtol=_START_SLACK, atol=0):
             point = start
         elif not problem.check_deterministic_constraints(point):
             return np.nan, np.full(problem.n_stochastic_constraints, np.nan)

@@ -17,7 +17,12 @@ from jaxsimopt.drivers.batches import Report, core_count, local_workers
 from jaxsimopt.sweeps.plan import Group, Task
 from jaxsimopt.sweeps.work import run_task
 
-_MOST_IN_FLIGHT = 2048  # on an executor, whose size may change; bounds the memory held
+_MOST_IN_FLIGHT = 2048  # a limit: bounds the memory held for an executor, whose size may change
+# Fitted: a spare batch leaves something to move if a worker is slow, lost or added.
+_BATCHES_A_THREAD = 2
+_LEAST_CLUSTER_THREADS = 4  # fitted: assumed of a cluster that is still starting
+_POLL_SECONDS = 0.5  # a limit on the wait after Ctrl-C
+_GROUPS_KEPT = 64  # a limit on a worker's memory
 _IMPORTED_IN = os.getpid()
 
 
@@ -29,11 +34,11 @@ class Dispatcher:
         if executor is None:
             self.workers, self.devices = local_workers(), jax.local_device_count()
         elif hasattr(executor, "get_executor"):  # a Dask client
-            # Two batches a thread leave something to move if a worker is slow, lost or added.
-            self.workers = 2 * max(sum(executor.nthreads().values()), 4)
+            threads = max(sum(executor.nthreads().values()), _LEAST_CLUSTER_THREADS)
+            self.workers = _BATCHES_A_THREAD * threads
             self.executor = executor.get_executor(pure=False)
         elif hasattr(executor, "submit"):
-            self.workers = 2 * core_count()
+            self.workers = _BATCHES_A_THREAD * core_count()
         else:
             raise TypeError(
                 f"executor must be a Dask client or a concurrent.futures one, not {executor!r}."
@@ -58,11 +63,15 @@ class Dispatcher:
                         pending[submit(task)] = task
                     except Exception as error:  # an oracle that cannot be sent, or a broken pool
                         yield task, error
-                    if len(pending) >= (2 * self.workers if own else _MOST_IN_FLIGHT):
+                    if len(pending) >= (
+                        _BATCHES_A_THREAD * self.workers if own else _MOST_IN_FLIGHT
+                    ):
                         break
                 if not pending:
                     return
-                for future in wait(pending, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                for future in wait(
+                    pending, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED
+                ).done:
                     task = pending.pop(future)
                     if not in_process:
                         report(len(task.runs) * int(task.group.checkpoints[-1]))
@@ -82,7 +91,7 @@ def _outcome(future: Future[Any]) -> Any:
         return error
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_GROUPS_KEPT)
 def _unpacked(packed: bytes) -> Group:
     """Kept, since unpacking again would make new function objects, which compile again."""
     return pickle.loads(packed)

@@ -11,7 +11,8 @@ from jaxsimopt.base.pytree import Node
 
 Built = TypeVar("Built")
 
-MAX_CELLS = 100_000
+MAX_CELLS = 100_000  # a limit
+_LONGEST_LABEL = 60  # a limit: characters for one value
 
 
 def grid(build: Callable[..., Built], /, **axes: Any) -> dict[str, Built]:
@@ -55,6 +56,6 @@ def combinations(name: str, axes: Mapping[str, Any]) -> Iterable[tuple[str, dict
 def _text(value: Any, position: int) -> str:
     """A label that is the same in every process, as a stored study needs."""
     text = f"{value:.12g}" if isinstance(value, float) else str(value)
-    if " at 0x" in text or (isinstance(value, Node) and len(text) > 60):
+    if " at 0x" in text or (isinstance(value, Node) and len(text) > _LONGEST_LABEL):
         return f"{type(value).__name__}#{position}"
     return text

@@ -9,11 +9,13 @@ from jaxsimopt.base.checks import in_range, unknown_name, whole_number
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import CHECKPOINTS, MAX_CHECKPOINTS
 from jaxsimopt.core.solver import Solver
+from jaxsimopt.drivers.batches import MEMORY_LIMIT
 from jaxsimopt.sweeps.grid import MAX_CELLS
 from jaxsimopt.sweeps.plan import named
 from jaxsimopt.sweeps.study import Study
 
-MAX_RUNS = 10_000_000
+MAX_RUNS = 10_000_000  # a limit
+_POST_REPLICATIONS = 100  # fitted: scoring then costs a few times a short search
 
 
 def sweep(
@@ -26,9 +28,9 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     executor: Any = None,
     checkpoints: int = CHECKPOINTS,
-    post_replications: int = 100,
+    post_replications: int = _POST_REPLICATIONS,
     batch_size: int | None = None,
-    memory_limit: float = 2**30,
+    memory_limit: float = MEMORY_LIMIT,
     progress: bool | None = None,
 ) -> Study:
     """Run every solver on every problem `macroreps` times, and score what each recommended.

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxsimopt.core.spaces.polytope import Polytope
 
-_MIXING_STEPS = 20  # a coordinate
+_MIXING_STEPS = 20  # fitted: steps of the walk for each coordinate
+# Fitted: shares of the way to the anchor, from float32's rounding upwards.
 _PULLS = (0.0, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.5)
 
 
@@ -20,7 +21,7 @@ class Box(Polytope):
     False
     """
 
-    limit = 1e15  # its square is finite in float32
+    limit = 1e15  # derived: its square is finite in float32
     integer = False
     __init__ = Polytope.__init__
 

@@ -9,7 +9,8 @@ from jax import Array
 from jaxsimopt.core.spaces.neighbourhoods import Neighbourhood, moves, size
 from jaxsimopt.core.spaces.polytope import Polytope
 
-_MIXING_STEPS = 20  # a coordinate
+_MIXING_STEPS = 20  # fitted: steps of the walk for each coordinate
+_RETREATS = 16  # fitted: points tried on the way back to a member
 
 
 class Lattice(Polytope):
@@ -22,7 +23,7 @@ class Lattice(Polytope):
     [[1, 3], [0, 4], [0, 2]]
     """
 
-    limit = 10**9
+    limit = 10**9  # derived: the difference of two coordinates fits in int32
     integer = True
     __init__ = Polytope.__init__
 
@@ -42,7 +43,7 @@ class Lattice(Polytope):
         if self.A is None:
             return self._round(x)
         nearest = self._nearest_real_point(x.astype(float))
-        path = nearest[None] + jnp.linspace(0, 1, 16)[:, None] * (inside - nearest)[None]
+        path = nearest[None] + jnp.linspace(0, 1, _RETREATS)[:, None] * (inside - nearest)[None]
         candidates = jnp.concatenate([self._round(x)[None], jax.vmap(self._round)(path)])
         return self._first_member(candidates, inside)
 

@@ -11,7 +11,7 @@ from jaxsimopt.base.checks import one_of
 Neighbourhood: TypeAlias = str | tuple[tuple[int, ...], ...]
 
 NAMES = ("axis", "exchange", "cube")
-MAX_CUBE_DIMENSION = 12
+MAX_CUBE_DIMENSION = 12  # a limit: half a million neighbours
 
 
 def checked_neighbourhood(neighbourhood: Any, names: tuple[str, ...] = NAMES) -> Neighbourhood:

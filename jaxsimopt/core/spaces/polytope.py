@@ -11,7 +11,15 @@ from jaxsimopt.base.checks import MAX_DIMENSION, is_traced
 from jaxsimopt.base.pytree import static
 from jaxsimopt.core.spaces.base import Space
 
-_PROJECTION_SWEEPS = 500
+_PROJECTION_SWEEPS = 500  # a limit
+_MOMENTUM_LAG = 3  # from a paper: Nesterov's momentum k / (k + 3)
+_BOUND_SLACK = 1e-7  # derived: just over float32's relative rounding error
+_FACE_SLACK = 1e-6  # fitted: several such roundings, in a row of A x
+_WINDOW_REACH = 2  # fitted: a window's half-width, in magnitudes of its centre
+_LEAST_LATTICE_MAGNITUDE = 5  # fitted: leaves a window at 0 some points to search
+_LEAST_NORM = 1e-30  # a limit: keeps a row of zeros from dividing by 0
+_UNBOUNDED_WIDTH = 2.0  # fitted: puts the anchor up to 1 inside along an infinite axis
+_ANCHOR_GAP = 0.2  # fitted: the anchor need only be nearly the deepest point
 
 
 class Polytope(Space):
@@ -101,7 +109,7 @@ class Polytope(Space):
             raise ValueError(f"{name} = {point} is outside the space: a Lattice holds integers.")
         # A float32 answer that sits on a bound such as 0.1 must be accepted back.
         lower, upper = np.asarray(self.lower, float), np.asarray(self.upper, float)
-        slack = 0 if self.integer else 1e-7 * np.abs(np.nan_to_num(point))
+        slack = 0 if self.integer else _BOUND_SLACK * np.abs(np.nan_to_num(point))
         within = np.isfinite(point) & (point >= lower - slack) & (point <= upper + slack)
         if not within.all():
             i = int(np.argmin(within))
@@ -111,7 +119,7 @@ class Polytope(Space):
             )
         if self.A is not None:
             A, b = np.asarray(self.A), np.asarray(self.b)
-            broken = A @ point > b + 1e-6 * (np.abs(A) @ np.abs(point) + np.abs(b))
+            broken = A @ point > b + _FACE_SLACK * (np.abs(A) @ np.abs(point) + np.abs(b))
             if broken.any():
                 row = int(np.argmax(broken))
                 raise ValueError(f"{name} is outside the space: it breaks row {row} of A x <= b.")
@@ -140,7 +148,8 @@ class Polytope(Space):
         if self.bounded:
             return lower, upper
         centre = jnp.asarray(self.anchor if near is None else near, float)
-        reach = 2 * jnp.maximum(jnp.abs(centre), 5 if self.integer else 1)
+        least = _LEAST_LATTICE_MAGNITUDE if self.integer else 1
+        reach = _WINDOW_REACH * jnp.maximum(jnp.abs(centre), least)
         low = jnp.maximum(centre - reach, -self.limit).astype(lower.dtype)
         high = jnp.minimum(centre + reach, self.limit).astype(upper.dtype)
         return (
@@ -172,7 +181,7 @@ class Polytope(Space):
 
     def _nearest_real_point(self, x: Array) -> Array:
         """The Euclidean projection, integrality aside, by accelerated ascent on the dual."""
-        norms = jnp.maximum(jnp.linalg.norm(self.A, axis=1), 1e-30)
+        norms = jnp.maximum(jnp.linalg.norm(self.A, axis=1), _LEAST_NORM)
         normals, levels = self.A / norms[:, None], self.b / norms
         step = 1 / jnp.max(jnp.sum(jnp.abs(normals @ normals.T), axis=1))  # Gershgorin
         tolerance = jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
@@ -183,7 +192,7 @@ class Polytope(Space):
             new = jnp.maximum(ahead + step * excess, 0)
             age = jnp.where((new - ahead) @ (new - prices) < 0, 0, age + 1)  # restart on overshoot
             moved = jnp.max(jnp.abs(new - ahead)) / step
-            return sweeps + 1, age, new, new + age / (age + 3) * (new - prices), moved
+            return sweeps + 1, age, new, new + age / (age + _MOMENTUM_LAG) * (new - prices), moved
 
         zero, prices = jnp.zeros((), x.dtype), jnp.zeros_like(levels)
         start: tuple[Array, ...] = (zero, zero, prices, prices, zero + jnp.inf)
@@ -220,7 +229,7 @@ def _deepest_point(
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     width = upper - lower
-    scale = np.where(np.isfinite(width), width, 2.0)
+    scale = np.where(np.isfinite(width), width, _UNBOUNDED_WIDTH)
     identity = np.eye(lower.size)
     faces, levels = np.vstack([A, identity, -identity]), np.concatenate([b, upper, -lower])
     faces, levels = faces[np.isfinite(levels)], levels[np.isfinite(levels)]
@@ -230,7 +239,7 @@ def _deepest_point(
         constraints=LinearConstraint(np.column_stack([faces, depth]), -np.inf, levels),
         bounds=Bounds(np.append(lower, 0), np.append(upper, 0.5)),
         integrality=np.append(np.full(lower.size, integer), False),
-        options={"mip_rel_gap": 0.2},
+        options={"mip_rel_gap": _ANCHOR_GAP},
     )
     if solution.x is None:
         raise ValueError("The space is empty: no point meets both the bounds and A x <= b.")
