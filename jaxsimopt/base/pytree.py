@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsimopt.base.settings import check_setting, kinds_of
+
 Tree = TypeVar("Tree")
 
 
@@ -32,6 +34,8 @@ class Node:
     """
 
     def __init_subclass__(cls) -> None:
+        if cls.__post_init__ is not Node.__post_init__:
+            cls.__post_init__ = _after_common_checks(cls.__post_init__)  # type: ignore[method-assign]
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
 
         # Read on first use: a class sent to a worker by value gets its fields only after this runs.
@@ -69,11 +73,37 @@ class Node:
         return node
 
     def __post_init__(self) -> None:
-        """Check the fields."""
+        """Check the fields. Those annotated `bool` or `int` are checked here, for every class."""
+        for name, kinds, fixed in _typed_fields(type(self)):  # type: ignore[arg-type]
+            if name in vars(self):
+                value = vars(self)[name]
+                check_setting(name, value, kinds)
+                if fixed and int in kinds and isinstance(value, float) and value.is_integer():
+                    self._set(**{name: int(value)})  # it may become a shape
 
     def _set(self, **values: Any) -> None:
         """Assign fields while the node is being built."""
         vars(self).update(values)
+
+
+@functools.cache
+def _typed_fields(kind: Any) -> list[tuple[str, frozenset[Any], bool]]:
+    fields = [(f, kinds_of(f.type)) for f in dataclasses.fields(kind)]
+    optional = frozenset([type(None)])
+    return [
+        (f.name, kinds | optional if f.default is None else kinds, f.metadata.get("static", False))
+        for f, kinds in fields
+        if kinds
+    ]
+
+
+def _after_common_checks(own_checks: Any) -> Any:
+    @functools.wraps(own_checks)
+    def checks(node: Node, *arguments: Any) -> None:
+        Node.__post_init__(node)
+        own_checks(node, *arguments)
+
+    return checks
 
 
 def select(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:

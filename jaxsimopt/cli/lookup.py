@@ -13,6 +13,7 @@ from typing import Any
 import cloudpickle
 
 from jaxsimopt.base.checks import unknown_name
+from jaxsimopt.base.settings import check_setting, kinds_of
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import REGISTRY, Solver
 from jaxsimopt.problems.catalogue import CATALOGUE
@@ -92,10 +93,21 @@ def _build(
         raise TypeError(
             f"{name} must be a {kind.__name__}, or a function that returns one: {error}."
         ) from None
+    for key, value in arguments.items():
+        if parameter := signature.parameters.get(key):
+            _check_argument(parameter, value)
     built = source(**arguments)
     if not isinstance(built, kind):
         raise TypeError(f"{name} returned {built!r}, not a {kind.__name__}.")
     return built
+
+
+def _check_argument(parameter: inspect.Parameter, value: Any) -> None:
+    """Text such as `no` would be true to a function that expects a flag."""
+    untyped_flag = parameter.annotation is parameter.empty and isinstance(parameter.default, bool)
+    if value is not parameter.default:
+        kinds = kinds_of(bool if untyped_flag else parameter.annotation)
+        check_setting(parameter.name, value, kinds)
 
 
 def _from_file(reference: str, folder: Path) -> Any:

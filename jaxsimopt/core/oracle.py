@@ -1,8 +1,6 @@
 """Turning a user's function into one vector-valued replication, with errors that explain."""
 
-import functools
 import inspect
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.base.checks import is_traced
 from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.snapshot import HiddenDraws, Snapshot
+from jaxsimopt.core.spaces import Lattice, Space
 from jaxsimopt.engine.streams import wrap_words
 
 _OUTSIDE_JAX = (
     "To run a simulator written in NumPy or plain Python as it is, wrap it: "
-    "Problem(HostOracle(fn), space), where fn(x, rng) takes a NumPy Generator."
+    "Problem(HostOracle(fn), space), where fn(x, rng) takes a NumPy Generator; "
+    "int(rng.integers(2**32)) is an integer seed."
 )
 _KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 _RETURN_SHAPE = "Return a scalar objective, or (objective, constraints) with a vector of them."
@@ -28,7 +28,7 @@ class ConstraintsDiscovered(ValueError):
 
 
 class SimulationError(RuntimeError):
-    """A `HostOracle`'s function raised an exception.
+    """A `HostOracle`'s function raised an exception, or returned something other than numbers.
 
     Attributes:
         x: The point that it was called at.
@@ -85,40 +85,18 @@ def as_pytree(function: Any) -> Any:
     return jax.tree_util.Partial(function)
 
 
+def as_it_is_now(function: Any, space: Space, *, keyed: bool = True) -> Any:
+    """`function(x, key)`, or `function(x)`, as a pytree that later changes to the model miss."""
+    if isinstance(function, ExternalOracle):
+        return function
+    point = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
+    return Snapshot.of(as_pytree(function), point, keyed=keyed, lattice=isinstance(space, Lattice))
+
+
 def output_count(oracle: Any, point: jax.ShapeDtypeStruct) -> int:
     if isinstance(oracle, ExternalOracle):
         return 1 + oracle.constraint_count
-    return jax.eval_shape(_output_shape, oracle, point, _KEY_WORDS).shape[0]
-
-
-def _output_shape(oracle: Any, x: Array, key_words: Array) -> Array:
-    """A function of its own, so that JAX caches the checks with the shape."""
-    program = _checked_program(oracle, x, key_words)
-    return jnp.zeros(program.out_avals[0].shape)
-
-
-def _checked_program(*arguments: Any) -> Any:
-    """Refuse an oracle that draws from NumPy or `random`: tracing would freeze one draw for ever.
-
-    An oracle that ignores its key is traced a second time; only such a draw makes the two differ.
-    """
-    first = jax.make_jaxpr(replicate)(*arguments)
-    equations, words = first.jaxpr.eqns, first.jaxpr.invars[-1]
-    keys = {id(e.outvars[0]) for e in equations if any(used is words for used in e.invars)}
-    if any(id(used) in keys for equation in equations for used in equation.invars):
-        return first
-    second = jax.make_jaxpr(functools.partial(replicate))(*arguments)  # a new function: no cache
-    texts = {re.sub(r"0x[0-9a-f]+", "", str(program)) for program in (first, second)}
-    constants = zip(first.consts, second.consts, strict=False)
-    if len(texts) > 1 or any(
-        a is not b and not is_traced(a, b) and not np.array_equal(a, b, equal_nan=True)
-        for a, b in constants
-    ):
-        raise TypeError(
-            "The oracle ignores its key, yet gives a different result each time it is traced. JAX "
-            f"would repeat one draw for ever; draw from the key with jax.random. {_OUTSIDE_JAX}"
-        )
-    return first
+    return jax.eval_shape(replicate, oracle, point, _KEY_WORDS).shape[0]
 
 
 def replicate(oracle: Any, x: Array, key_words: Array) -> Array:
@@ -142,6 +120,12 @@ def call_oracle(oracle: Any, x: Array, key_words: Array) -> Any:
                 raise
             # jax.random.poisson accepts only JAX's default generator.
             return oracle(x, jax.random.wrap_key_data(key_words, impl="threefry2x32"))
+    except HiddenDraws:
+        raise TypeError(
+            "The oracle ignores its key for some of its draws (np.random or random?), or changes "
+            "with each call. JAX would repeat one draw for ever; take every draw from the key with "
+            f"jax.random, and make fixed data outside the oracle. {_OUTSIDE_JAX}"
+        ) from None
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             "The oracle branches in Python (if, while, min, max) on x or on a random value. "
@@ -158,7 +142,7 @@ def call_oracle(oracle: Any, x: Array, key_words: Array) -> Any:
 
 def _is_tracing_error(error: BaseException | None) -> bool:
     return isinstance(error, jax.errors.JAXTypeError) or any(
-        word in str(error) for word in ("Tracer", "PRNGKey", "key<")
+        word in str(error) for word in ("Tracer", "PRNGKey", "key<", "seed types")
     )
 
 
@@ -182,8 +166,15 @@ def as_vector(output: Any, numpy: Any = jnp) -> Any:
     if isinstance(output, tuple) and len(output) != 2:
         raise TypeError(f"The oracle returned a tuple of {len(output)} items. {_RETURN_SHAPE}")
     parts = output if isinstance(output, tuple) else (output, ())
-    if any(part is None or isinstance(part, dict | str) for part in parts):
+    objectives, limits = (_entries(part) for part in parts)
+    if not all(map(_is_real, objectives + limits)):
         raise TypeError(f"The oracle returned {output!r}. {_RETURN_SHAPE}")
+    if any(isinstance(v, bool) or _kind(v) == "b" for v in limits):
+        raise TypeError(
+            "The oracle returned a boolean as a constraint, but a constraint is a number whose "
+            "mean must be <= 0. Return `amount - limit`; or, for a condition `ok` that may fail "
+            "with probability 0.05, `0.95 - ok`."
+        )
     objective, constraints = (numpy.asarray(part, float) for part in parts)
     if objective.size != 1:
         raise TypeError(
@@ -193,3 +184,23 @@ def as_vector(output: Any, numpy: Any = jnp) -> Any:
     if constraints.ndim > 1:
         raise TypeError(f"The constraints have shape {constraints.shape}. {_RETURN_SHAPE}")
     return numpy.concatenate([objective.reshape(1), constraints.reshape(-1)])
+
+
+def _entries(part: Any) -> list[Any]:
+    if isinstance(part, list | tuple) or (isinstance(part, np.ndarray) and _kind(part) == "O"):
+        items = part.ravel() if isinstance(part, np.ndarray) else part
+        return [entry for item in items for entry in _entries(item)]
+    return [part]
+
+
+def _kind(value: Any) -> str | None:
+    return getattr(getattr(value, "dtype", None), "kind", None)
+
+
+def _is_real(value: Any) -> bool:
+    """NumPy would read None as NaN, a masked value as 0 and a complex one as its real part."""
+    if isinstance(value, float):
+        return True
+    if isinstance(value, str | bytes | dict | complex) or _kind(value) == "c":
+        return False
+    return not np.ma.is_masked(value) and any(hasattr(value, n) for n in ("__float__", "__len__"))

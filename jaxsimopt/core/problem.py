@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.base.pytree import Node, static
-from jaxsimopt.core.oracle import ExternalOracle, as_pytree, output_count
+from jaxsimopt.core.oracle import ExternalOracle, as_it_is_now, output_count
 from jaxsimopt.core.spaces import Space
 
 
@@ -20,7 +21,7 @@ class Problem(Node):
         oracle: One replication, as a pure JAX function. It returns the objective, or
             `(objective, constraints)`; a point is feasible when each constraint's mean is <= 0.
             Parameters bound with `jax.tree_util.Partial` are leaves, so changing them does not
-            recompile.
+            recompile. Globals, closures and attributes are read when the problem is built.
         space: A `Box`, `Lattice` or `Permutations`.
         x0: Where searches start; by default, the middle of the space.
         maximize: Whether larger objectives are better.
@@ -72,9 +73,11 @@ class Problem(Node):
         if self.exact is not None and not callable(self.exact):
             raise TypeError("exact must be a function of x; the optimal value goes in optimum.")
         in_range("optimum", self.optimum)
+        if self.exact is not None:
+            with working_precision(self.external):
+                self._set(exact=as_it_is_now(self.exact, self.space, keyed=False))
         self._set(
-            oracle=as_pytree(self.oracle),
-            exact=None if self.exact is None else as_pytree(self.exact),
+            oracle=as_it_is_now(self.oracle, self.space),
             x0=self.space.default_start() if self.x0 is None else self.space.checked(self.x0, "x0"),
             maximize=bool(self.maximize),
             _sign=-1.0 if self.maximize else 1.0,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.pytree import Node, select, static
+from jaxsimopt.base.settings import flag
 from jaxsimopt.engine.rows import Moments
 from jaxsimopt.engine.streams import as_key
 
@@ -47,6 +48,8 @@ class Request(Node):
         gradients: bool = False,
         single: bool = False,
     ) -> None:
+        flag("gradients", gradients)
+        flag("single", single)
         points = jnp.asarray(points)
         if points.ndim != 2:
             raise ValueError(f"points must have shape (rows, dimension), not {points.shape}.")

@@ -9,10 +9,13 @@ from jax import Array
 
 from jaxsimopt.base.branching import in_any_run
 from jaxsimopt.base.checks import whole_number
+from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import Node
+from jaxsimopt.core.devices import on_own_device
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
+from jaxsimopt.engine.streams import as_key
 
 CHECKPOINTS = 50  # fitted: enough for a smooth progress curve
 MAX_CHECKPOINTS = 10_000  # a limit
@@ -54,13 +57,14 @@ class Progress(Node):
 
     @classmethod
     def begin(cls, solver: Solver, state: State, checkpoints: Array) -> "Progress":
-        x = solver.recommend(state)
+        x = full_products(solver.recommend)(state)
         history = History(checkpoints, jnp.broadcast_to(x, (len(checkpoints), len(x))))
         return cls(state, history, jnp.arange(len(checkpoints)) == 0)
 
     def record(self, solver: Solver, state: State) -> "Progress":
         slot = jnp.sum(self.history.replications < state.replications, dtype=jnp.int32)
-        history = self.history.replace(x=self.history.x.at[slot].set(solver.recommend(state)))
+        x = full_products(solver.recommend)(state)
+        history = self.history.replace(x=self.history.x.at[slot].set(x))
         return Progress(state, history, self.recorded.at[slot].set(True))
 
     def advance(self, solver: Solver, problem: Problem, steps: Any) -> "Progress":
@@ -125,14 +129,21 @@ def run(
     [[3], [3]]
     """
     check_solver(solver)
-    state = solver.init(problem, key, budget)
+    budget = whole_number("budget", budget)
+    solver.check(problem, budget)
     if problem.external:
         raise TypeError(
             "A HostOracle cannot run inside jit or vmap. Use solve, estimate or sweep, or step the "
             "solver from Python."
         )
-    budgets = checkpoint_budgets(whole_number("budget", budget), checkpoints)
-    return _finish(solver, problem.blind(), state, budgets)
+    budgets = checkpoint_budgets(budget, checkpoints)
+    structure = solver._structure(problem, budget)
+
+    def whole(solver: Solver, problem: Problem, key: Array) -> Trace:
+        state = solver._init(problem.space, problem.x0, as_key(key), budget, structure)
+        return _finish(solver, problem, state, budgets)
+
+    return on_own_device(whole, solver, problem.blind(), key)
 
 
 @jax.jit
@@ -150,10 +161,14 @@ def resume(solver: Solver, problem: Problem, state: State) -> State:
     [3]
     """
     if not problem.external:
-        return _finish(solver, problem.blind(), state, jnp.asarray(state.budget)[None]).state
+        return on_own_device(_resume, solver, problem.blind(), state)
     while state.running:
         state = solver.step(problem, state)
     return state
+
+
+def _resume(solver: Solver, problem: Problem, state: State) -> State:
+    return _finish(solver, problem, state, jnp.asarray(state.budget)[None]).state
 
 
 def check_solver(solver: Any) -> None:

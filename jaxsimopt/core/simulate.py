@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsimopt.base.checks import is_traced
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.spaces.float64 import inside
 from jaxsimopt.engine.moments import row_moments
 from jaxsimopt.engine.rows import Rows
 
@@ -36,6 +38,8 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
             f"{space.dimension}."
         )
     if problem.external:
+        if not is_traced(request):
+            request = request.replace(points=inside(space, np.asarray(request.points)))
         return problem.oracle.simulate(request, problem.maximize)
     request = request.replace(points=request.points.astype(space.dtype))
     outputs = 1 + problem.constraint_count

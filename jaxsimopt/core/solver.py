@@ -1,13 +1,16 @@
 """The solver protocol: a state machine that asks for replications and never calls the oracle."""
 
 import functools
+import warnings
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import whole_number
+from jaxsimopt.base.precision import began_in_float64, full_products, working_precision
 from jaxsimopt.base.pytree import Node, as_arrays, select, static
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
@@ -18,6 +21,7 @@ from jaxsimopt.engine.streams import as_key, successors
 
 _MAX_IDLE_STEPS = 10_000  # a limit: requests for nothing, in a row, before a run has stalled
 _WRAPPING_TOTAL = 3e9  # derived: above any budget, and safely below 2^32
+_SUM_ROUNDING = 1e-14  # fitted: some tens of float64 roundings
 
 REGISTRY: dict[str, type["Solver"]] = {}
 SolverClass = TypeVar("SolverClass", bound=type["Solver"])
@@ -171,6 +175,7 @@ class Solver(Node):
         return self._init(outer.space, x, key, budget, structure)
 
     @functools.partial(jax.jit, static_argnames="structure")
+    @full_products
     def _init(
         self, space: Space, x: Any, key: Array, budget: Any, structure: tuple[int, int, bool]
     ) -> State:
@@ -201,9 +206,14 @@ class Solver(Node):
         """The replications that the solver wants next; none once the run has ended."""
         return state.request
 
-    @jax.jit
     def tell(self, state: State, estimates: Estimates) -> State:
         """Advance the state with the answer to `ask`. A finished state is returned unchanged."""
+        _warn_if_rounded_away(estimates)
+        return self._tell(state, estimates)
+
+    @jax.jit
+    @full_products
+    def _tell(self, state: State, estimates: Estimates) -> State:
         expected = (state.request.rows, 1 + state.constraint_count)
         if estimates.mean.shape != expected:
             raise ValueError(
@@ -230,7 +240,9 @@ class Solver(Node):
     def step(self, problem: Problem, state: State) -> State:
         """Ask, simulate and tell."""
         if problem.external:
-            return self.tell(state, simulate(problem, self.ask(state)))
+            estimates = simulate(problem, self.ask(state))
+            with working_precision(began_in_float64(state)):
+                return self.tell(state, estimates)
         return self._compiled_step(problem.blind(), state)
 
     def recommend(self, state: State) -> Array:
@@ -264,6 +276,24 @@ def _status(state: State, can_continue: Array) -> Array:
     )
     ending = jnp.where(state.replications == 0, unstarted, ending)
     return jnp.where(status == Status.RUNNING.value, status, ending).astype(jnp.int32)
+
+
+def _warn_if_rounded_away(estimates: Estimates) -> None:
+    """Float64 moments from the host may hold noise that a float32 solver cannot see."""
+    mean, variance = estimates.mean, estimates.variance
+    if not isinstance(mean, np.ndarray) or mean.dtype == jnp.result_type(float):
+        return
+    steps, noise = np.finfo(jnp.result_type(float)).eps * np.abs(mean), np.sqrt(variance)
+    # Noise below the last digits of a float64 sum is only its rounding.
+    lost = (noise < steps) & (noise > _SUM_ROUNDING * np.abs(mean))
+    if lost[..., 0].any() and not (noise >= steps)[..., 0][np.isfinite(mean[..., 0])].any():
+        warnings.warn(
+            "The objective is so large beside its noise that a solver stepped in float32 loses its "
+            "digits. Subtract the constant part, or call "
+            'jax.config.update("jax_enable_x64", True) first; solve and sweep need neither.',
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _check_same_shapes(solver: Solver, new: State, old: State) -> None:

@@ -14,6 +14,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import History, Trace
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
+from jaxsimopt.core.spaces.float64 import inside
 from jaxsimopt.core.status import Status
 
 Arguments = ParamSpec("Arguments")
@@ -40,15 +41,20 @@ def run_on_host(
     report: Callable[[float], Any],
     stop: threading.Event,
 ) -> Trace:
-    """One run. A `SimulationError` leaves with the run so far attached."""
+    """One run, whose solver works in float64 as the simulator does.
+
+    A `SimulationError` leaves with the run so far attached.
+    """
     budget = int(checkpoints[-1])
-    state = solver.init(problem, key_words, budget)  # type: ignore[arg-type]
-    on_device = jax.device_put(solver)
-    x = np.asarray(solver.recommend(state))
+    with jax.enable_x64(True):
+        state = solver.init(problem, key_words, budget)  # type: ignore[arg-type]
+        on_device = jax.device_put(solver)
+        x = np.asarray(solver.recommend(state))
     history, spent = History(checkpoints, np.tile(x, (len(checkpoints), 1))), 0
 
     def trace(state: State) -> Trace:
-        return Trace(history.x[-1], spent, int(state.status), state, history)
+        points = inside(problem.space, history.x)
+        return Trace(points[-1], spent, int(state.status), state, history.replace(x=points))
 
     while int(state.status) == Status.RUNNING:
         if stop.is_set():
@@ -62,9 +68,10 @@ def run_on_host(
                 f"recommended x = {history.x[-1].tolist()}."
             )
             raise
-        state = on_device.tell(state, estimates)
-        before, spent = spent, int(state.replications)
-        history.x[checkpoints >= spent] = np.asarray(solver.recommend(state))
+        with jax.enable_x64(True):
+            state = on_device.tell(state, estimates)
+            before, spent = spent, int(state.replications)
+            history.x[checkpoints >= spent] = np.asarray(solver.recommend(state))
         report(spent - before)
     report(budget - spent)
     return trace(state)

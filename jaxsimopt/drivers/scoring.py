@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.oracle import as_vector
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
@@ -42,10 +43,11 @@ def _blocks(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def exact_means(problem: Problem, points: np.ndarray) -> np.ndarray:
     try:
-        parts = [
-            np.asarray(_exact_block(problem.exact, points[rows]), float)[real]
-            for rows, real in _blocks(len(points))
-        ]
+        with working_precision(problem.external):
+            parts = [
+                np.asarray(_exact_block(problem.exact, points[rows]), float)[real]
+                for rows, real in _blocks(len(points))
+            ]
     except TypeError:  # JAX's tracing errors: `exact` may be written in NumPy
         parts = [as_vector(problem.exact(x), np)[None] for x in points]
     means = np.concatenate(parts)
@@ -79,7 +81,9 @@ def sampled_means(
 
 
 def _sample(problem: Problem, points: Any, key_words: Any, counts: Any) -> Estimates:
-    return simulate(problem, Request(points, key_words, counts))
+    with working_precision(problem.external):
+        request = Request(points, key_words, counts)
+    return simulate(problem, request)
 
 
 _compiled_sample = jax.jit(_sample)

@@ -61,11 +61,32 @@ def row_moments(
         return short_draws.evaluate(jaxpr, consts, [*leaves, x, key_words], always)[0]
 
     parameters = [jnp.asarray(value) for value in (*traced.consts, *jax.tree.leaves(oracle))]
+    parameters = [_no_derivative(value) for value in parameters]
+    request = request.replace(points=_no_derivative(request.points))
     outputs = traced.out_avals[0].shape[0]
     program = _Program(evaluate, measure(jaxpr), outputs, checked or outputs, width)
     if request.single and program.size.cheap:
         request = when(jnp.any(request.counts == 0), _fill_unused_rows, request)
     return _pooled(program, (False,) * len(parameters))(parameters, request)
+
+
+def _no_derivative(value: Array) -> Array:
+    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return _refusing(value) if inexact and isinstance(value, jax.core.Tracer) else value
+
+
+@jax.custom_jvp
+def _refusing(value: Array) -> Array:
+    return value
+
+
+@_refusing.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "simulate and run cannot be differentiated. For the gradient in x, pass "
+        "Request(..., gradients=True) and read Estimates.gradient. For a parameter, differentiate "
+        "the mean of jax.vmap(oracle, (None, 0))(x, keys)."
+    )
 
 
 def _evaluate_lanes(

@@ -30,7 +30,7 @@ def evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], always: A
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
         if not _has_short_draws(equation):
-            results = _apply(jaxpr, equation, *operands)
+            results = apply_equation(jaxpr, equation, *operands)
         elif equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
             results = evaluate(inner.jaxpr, inner.consts, operands, always)
@@ -50,7 +50,7 @@ def _has_short_draws(equation: Any) -> bool:
     return bool(shape) and 1 < shape[-1] < _LONG and shape[-1] % _VECTOR != 0
 
 
-def _apply(jaxpr: Any, equation: Any, *operands: Any) -> list[Any]:
+def apply_equation(jaxpr: Any, equation: Any, *operands: Any) -> list[Any]:
     """One equation, as a program of its own: the way to bind one varies with JAX's version."""
     given = {
         v: value

@@ -1,5 +1,6 @@
 """Simulators written in ordinary Python."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +11,22 @@ import numpy as np
 from jaxsimopt.base.checks import whole_number
 from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle, SimulationError, as_vector
 from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.snapshot import global_generators
+from jaxsimopt.interop.frozen_draws import WATCHED, Use, Watch
 
 _TASKS = 64  # a limit: tasks for one round on an executor
 _ROUND = 2**16  # a limit: replications held in memory at once, for each row
+_INTEGER_SEED = (
+    " Its second argument is a NumPy Generator; if it needs an integer seed, use "
+    "int(rng.integers(2**32))."
+)
 
 Call = tuple[np.ndarray, list[int]]  # a point, and the seed of one replication
+Outcome = tuple[np.ndarray, Use | None]
+
+
+class _WrongOutput(SimulationError, TypeError, ValueError):
+    """The simulator returned something other than its numbers."""
 
 
 class HostOracle(ExternalOracle):
@@ -47,14 +59,14 @@ class HostOracle(ExternalOracle):
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}.")
         self.fn, self.executor = fn, executor
-        self._settled = constraints is not None
+        self._settled, self._watch = constraints is not None, Watch()
         self.constraint_count = whole_number("constraints", constraints or 0, least=0)
 
     def __repr__(self) -> str:
         return f"HostOracle({getattr(self.fn, '__name__', self.fn)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"executor": None}  # a sweep's worker runs its replications itself
+        return vars(self) | {"executor": None, "_watch": Watch()}  # a worker runs its replications
 
     def simulate(self, request: Request, maximize: bool) -> Estimates:
         if request.gradients:
@@ -76,33 +88,50 @@ class HostOracle(ExternalOracle):
             values = self._replicate(calls)
             values[:, 0] *= -1 if maximize else 1
             latest = Estimates.from_samples(np.split(values, np.cumsum(sizes)[:-1]))
-            total = latest if total is None else total.merge(latest)
+            with jax.enable_x64(True):
+                total = latest if total is None else jax.device_get(total.merge(latest))
         assert total is not None
         return total
 
     def _replicate(self, calls: list[Call]) -> np.ndarray:
-        outputs: list[np.ndarray] = []
+        outcomes: list[Outcome] = []
+        watched, rest = self._watch.wanted, calls
         if calls and not self._settled:
-            outputs, calls = _run_calls(self.fn, calls[:1]), calls[1:]
-            self._settle(len(outputs[0]) - 1)
-        if self.executor is None or len(calls) < 2:
-            outputs += _run_calls(self.fn, calls)
+            outcomes, rest = _run_calls(self.fn, calls[:1], watched), calls[1:]
+            self._note(calls, outcomes)
+            self._settle(len(outcomes[0][0]) - 1)
+        if self.executor is None or len(rest) < 2:
+            outcomes += _run_calls(self.fn, rest, watched)
         else:
-            size = -(-len(calls) // _TASKS)
-            parts = (calls[first : first + size] for first in range(0, len(calls), size))
-            futures = [self.executor.submit(_run_calls, self.fn, part) for part in parts]
+            size = -(-len(rest) // _TASKS)
+            futures = [
+                self.executor.submit(_run_calls, self.fn, rest[i : i + size], watched - i)
+                for i in range(0, len(rest), size)
+            ]
             try:
-                outputs += [output for future in futures for output in future.result()]
+                outcomes += [outcome for future in futures for outcome in future.result()]
             except BaseException:
                 for future in futures:
                     future.cancel()
                 raise
-        if wrong := {len(output) - 1 for output in outputs} - {self.constraint_count}:
-            raise ValueError(
-                f"The simulator returned {min(wrong)} constraints where {self.constraint_count} "
-                "were expected; it must return the same number every time."
-            )
-        return np.array(outputs).reshape(-1, 1 + self.constraint_count)
+        for call, (output, _) in zip(calls, outcomes, strict=True):
+            if len(output) - 1 != self.constraint_count:
+                raise _failure(
+                    _WrongOutput,
+                    f"The simulator returned {len(output) - 1} constraints where "
+                    f"{self.constraint_count} were expected (it must return the same number every "
+                    "time)",
+                    call,
+                )
+        values = np.array([output for output, _ in outcomes]).reshape(-1, 1 + self.constraint_count)
+        self._note(calls, outcomes)
+        self._watch.review(self.fn, calls, values)
+        return values
+
+    def _note(self, calls: list[Call], outcomes: list[Outcome]) -> None:
+        for (_, seed), (_, use) in zip(calls[: WATCHED + 1], outcomes, strict=False):
+            if use is not None:
+                self._watch.uses.setdefault(tuple(seed), use)
 
     def _settle(self, constraints: int) -> None:
         self.constraint_count, self._settled = constraints, True
@@ -125,17 +154,44 @@ def _check_function(fn: Any) -> None:
         return  # built-ins have no signature
 
 
-def _run_calls(fn: Callable[..., Any], calls: list[Call]) -> list[np.ndarray]:
-    outputs = []
-    for x, seed in calls:
+def _run_calls(fn: Callable[..., Any], calls: list[Call], watched: int) -> list[Outcome]:
+    outcomes = []
+    for index, call in enumerate(calls):
+        rng, use = np.random.default_rng(call[1]), None
+        if index < watched:
+            unused, before = rng.bit_generator.state, global_generators()
         try:
-            output = fn(x.copy(), np.random.default_rng(seed))
+            output = fn(call[0].copy(), rng)
         except Exception as cause:
-            error = SimulationError(
-                f"The simulator raised {cause!r} at x = {x.tolist()}. To repeat the call, pass it "
-                f"rng = np.random.default_rng({seed})."
-            )
-            error.x, error.seed = x, seed
-            raise error from cause
-        outputs.append(as_vector(output, np))
-    return outputs
+            hint = _INTEGER_SEED if _wants_a_seed(fn, cause) else ""
+            raise _failure(
+                SimulationError, f"The simulator raised {cause!r}", call, hint
+            ) from cause
+        if index < watched:
+            spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0) > 0
+            use = Use(spawned or rng.bit_generator.state != unused, before, global_generators())
+        try:
+            outcomes.append((as_vector(output, np), use))
+        except (TypeError, ValueError) as cause:
+            hint = f" {cause} For a replication that failed, return NaN."
+            raise _failure(_WrongOutput, "The simulator's output is unusable", call, hint) from None
+    return outcomes
+
+
+def _wants_a_seed(fn: Any, cause: Exception) -> bool:
+    if not isinstance(cause, TypeError | ValueError):
+        return False
+    text = str(cause)
+    with contextlib.suppress(ValueError, IndexError):
+        text += list(inspect.signature(fn).parameters)[1]
+    return any(word in text for word in ("Generator", "seed", "Seed", "from dtype('O')"))
+
+
+def _failure(kind: type[SimulationError], what: str, call: Call, hint: str = "") -> SimulationError:
+    x, seed = call
+    error = kind(
+        f"{what} at x = {x.tolist()}.{hint} To repeat the call, pass it "
+        f"rng = np.random.default_rng({seed})."
+    )
+    error.x, error.seed = x, seed
+    return error

@@ -14,6 +14,7 @@ from jaxsimopt.interop.host import HostOracle
 _SEED_LIMIT = 4294944443  # from a paper: the smaller modulus of L'Ecuyer's MRG32k3a
 _SAMPLES = 8  # fitted: random solutions that show which coordinates are whole
 _START_SLACK = 1e-7  # derived: just over float32's relative rounding error
+_JUST_POSITIVE = 1e-12  # a limit: stands for 0 where a test excludes it
 _ONE_AT_A_TIME = threading.Lock()  # a SimOpt model holds its point and generators as state
 
 
@@ -23,9 +24,10 @@ def from_simopt(problem: Any, *, A: Any = None, b: Any = None) -> Problem:
     Discrete problems get a `Lattice` and all others a `Box`. In a mixed problem, a coordinate that
     SimOpt's own random solutions keep whole is rounded before each replication.
 
-    SimOpt states deterministic constraints only as a test. A point that fails it is not simulated
-    and counts as a failed replication, which solvers avoid. If the constraints are linear, give
-    them as `A x <= b` too, so that solvers can move along them.
+    The linear constraints of SimOpt's own problems become part of the space, unless `A` and `b` are
+    given. SimOpt states any others only as a test. A point that fails it is not simulated and
+    counts as a failed replication, which solvers avoid. If such constraints are linear, give them
+    as `A x <= b` too, so that solvers can move along them.
 
     >>> problem = jso.from_simopt("CNTNEWS-1")
     >>> problem.maximize, problem.space.upper
@@ -45,6 +47,8 @@ def from_simopt(problem: Any, *, A: Any = None, b: Any = None) -> Problem:
     if problem.n_objectives != 1:
         raise ValueError(f"{problem.name} has {problem.n_objectives} objectives; one is supported.")
     simulator = _Simulator(copy.deepcopy(problem))
+    if A is None and b is None:
+        A, b = _linear_constraints(problem)
     kind = Lattice if problem.variable_type.name == "DISCRETE" else Box
     return Problem(
         HostOracle(simulator, constraints=problem.n_stochastic_constraints),
@@ -54,6 +58,24 @@ def from_simopt(problem: Any, *, A: Any = None, b: Any = None) -> Problem:
         name=problem.name,
         optimum=problem.optimal_value,
     )
+
+
+def _linear_constraints(problem: Any) -> tuple[Any, Any]:
+    """What `check_deterministic_constraints` tests, for the classes that simoptlib ships."""
+    ones, model = np.ones((1, problem.dim)), problem.model.factors
+    test = type(problem).check_deterministic_constraints  # a subclass may have its own
+    match test.__qualname__.partition(".")[0] if test.__module__.startswith("simopt.") else None:
+        case "NetworkMinTotalCost":
+            return np.vstack([ones, -ones]), [1, -1]
+        case "AmusementParkMinDepart":
+            return ones, [model["park_capacity"]]
+        case "FacilitySizingMaxService":
+            return [problem.factors["installation_costs"]], [problem.factors["installation_budget"]]
+        case "RMITDMaxRevenue":
+            return np.diff(np.eye(problem.dim), axis=0), np.zeros(problem.dim - 1)
+        case "TableAllocationMaxRev":
+            return [model["table_cap"]], [model["capacity"]]
+    return None, None
 
 
 class _Simulator:
@@ -71,15 +93,17 @@ class _Simulator:
         from simopt.base import Solution
 
         problem = self.problem
-        # A float32 point on a bound can lie just outside it in float64.
-        values = np.clip(x, problem.lower_bounds, problem.upper_bounds).astype(x.dtype).tolist()
+        values = x.tolist()
         point = tuple(round(v) if whole else v for v, whole in zip(values, self.whole, strict=True))
         start = tuple(problem.factors["initial_solution"])
         # The start is always simulated: some tests exclude its bound, or its rounding to float32.
         if np.allclose(point, start, rtol=_START_SLACK, atol=0):
             point = start
         elif not problem.check_deterministic_constraints(point):
-            return np.nan, np.full(problem.n_stochastic_constraints, np.nan)
+            # Some tests ask for x > 0, where the bounds allow 0.
+            point = tuple(_JUST_POSITIVE if v == 0 and isinstance(v, float) else v for v in point)
+            if not problem.check_deterministic_constraints(point):
+                return np.nan, np.full(problem.n_stochastic_constraints, np.nan)
         solution = Solution(point, problem)
         solution.attach_rngs(_generators(rng, problem.model.n_rngs), copy=False)
         with _ONE_AT_A_TIME:

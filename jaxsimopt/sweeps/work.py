@@ -11,10 +11,13 @@ from jaxsimopt.core.run import Trace
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.batches import Batch, Report, run_batch
 from jaxsimopt.drivers.host_loop import run_on_host
+from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
 from jaxsimopt.drivers.scoring import score
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.storage.study_folder import SCHEMA
 from jaxsimopt.sweeps.plan import Cell, Group, Task
+
+_FLAT = 1e-3  # fitted: about ten thousand float32 roundings
 
 
 def run_task(task: Task, report: Report, stop: threading.Event) -> pa.Table:
@@ -70,6 +73,11 @@ def _rows(
     # paired, and the scoring error shows in the spread over macroreplications.
     words = seed_words(group.seed, Purpose.SCORING, macroreps).repeat(checkpoints, axis=0)
     mean, stderr = score(problem, points, words, group.post_replications)
+    # Checking compiles, so it waits for a run whose scores all lie within the last digits.
+    first, last = mean[:checkpoints, 0], checkpoints - 1
+    if np.ptp(first) <= _FLAT * abs(first[last]):
+        deviation = stderr[last, 0] * np.sqrt(group.post_replications)
+        warn_of_lost_digits(problem, points[last], first[last], deviation)
     optimum = np.nan if problem.optimum is None else float(problem.optimum)
     columns = {
         "problem": pa.repeat(cell.problem_name, len(points)),

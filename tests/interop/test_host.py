@@ -1,7 +1,10 @@
+import itertools
+import random
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsimopt as jso
@@ -89,3 +92,88 @@ def test_scenarios_are_drawn_uniformly_and_stay_together():
     assert sampled.constraints.interval == (6, 6)
     with pytest.raises(ValueError, match="same number"):
         jso.ScenarioOracle(max, ([1, 2], [1]))
+
+
+def test_a_large_constant_changes_neither_the_answer_nor_the_means():
+    def shifted(x, rng):
+        return 1e9 + bowl(x, rng)
+
+    plain, large = (jso.Problem(jso.HostOracle(fn), BOX) for fn in (bowl, shifted))
+    first, second = (jso.solve(problem, Walk(), budget=400) for problem in (plain, large))
+    np.testing.assert_array_equal(first.x, second.x)
+    assert second.objective.mean - 1e9 == pytest.approx(first.objective.mean, abs=1e-6)
+    first, second = (jso.sweep(p, Walk(), budget=80, macroreps=1).final() for p in (plain, large))
+    np.testing.assert_allclose(second["objective"] - 1e9, first["objective"], atol=1e-6)
+    with pytest.warns(RuntimeWarning, match="stepped in float32"):
+        Walk().step(large, Walk().init(large, jax.random.key(0), 9))
+
+
+@pytest.mark.parametrize(
+    ("space", "holds"),
+    [
+        (jso.Box([-0.7, 0], [0.1, 0.3]), lambda x: -0.7 <= x[0] <= 0.1 and x[1] <= 0.3),
+        (jso.Box([0, 0], 1, A=[[1, 1]], b=[1]), lambda x: x[0] + x[1] <= 1 and min(x) >= 0),
+        (jso.Box([0, 0], 1, A=[[0.3, 0.7]], b=[0.1]), lambda x: 0.3 * x[0] + 0.7 * x[1] <= 0.1),
+        (jso.Box([0, 0], 1, A=[[1, 1], [-1, -1]], b=[1, -1]), lambda x: x[0] + x[1] == 1),
+    ],
+)
+def test_the_simulator_is_called_inside_the_space_in_float64(space, holds):
+    problem = jso.Problem(
+        jso.HostOracle(lambda x, rng: -x[0] - 2 * x[1] if holds(x) else 1 / 0), space
+    )
+    result = jso.solve(problem, Walk(), budget=200)
+    assert all(map(holds, result.history.x))
+    far = 2 * jax.random.normal(jax.random.key(0), (200, 2))
+    jso.simulate(problem, jso.Request(jax.vmap(space.project)(far), jax.random.key(0), 1))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: (random.seed(42), random.random())[1],
+        lambda rng: (np.random.seed(43), np.random.rand() + rng.random())[1],  # noqa: NPY002
+        lambda rng: np.random.default_rng(42).normal(),
+        lambda rng: random.Random(42).random(),
+    ],
+)
+def test_a_simulator_that_seeds_itself_is_warned_of(draw):
+    problem = jso.Problem(jso.HostOracle(lambda x, rng: x[0] + draw(rng)), BOX)
+    with pytest.warns(RuntimeWarning, match="draws are frozen"):
+        jso.estimate(problem, [0, 0], replications=30)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: 0.0,
+        lambda rng: random.random() < 1e-9,
+        lambda rng: (random.seed(int(rng.integers(2**32))), random.random() < 1e-9)[1],
+    ],
+)
+def test_an_output_that_merely_does_not_vary_is_not(draw):
+    jso.estimate(
+        jso.Problem(jso.HostOracle(lambda x, rng: draw(rng)), BOX), [0, 0], replications=30
+    )
+
+
+@pytest.mark.parametrize("output", [None, pd.NA, "1", np.ma.masked, 1j, (1.0, [None]), (1.0, 2.0)])
+def test_one_unusable_output_names_the_point_and_keeps_the_run(output):
+    calls = itertools.count()
+    oracle = jso.HostOracle(lambda x, rng: output if next(calls) == 150 else bowl(x, rng))
+    with pytest.raises(jso.SimulationError, match="at x = ") as caught:
+        jso.solve(jso.Problem(oracle, BOX), Walk(), budget=400)
+    assert caught.value.x.shape == (2,)
+    assert caught.value.trace.replications == 148
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x, rng: random.Random(rng),
+        lambda x, rng: np.random.RandomState(rng),
+        lambda x, rng: rng + 1,
+    ],
+)
+def test_a_simulator_that_wants_an_integer_seed_is_told_how_to_get_one(fn):
+    with pytest.raises(jso.SimulationError, match=r"int\(rng.integers"):
+        jso.estimate(jso.Problem(jso.HostOracle(fn), BOX), [0, 0], replications=2)

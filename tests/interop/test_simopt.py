@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import pytest
 from simopt.directory import problem_directory
 
 import jaxsimopt as jso
+from jaxsimopt.core.spaces.float64 import inside
 
 # That one reads a data file which the package does not ship.
 NAMES = sorted(problem_directory.keys() - {"ERM-EXAMPLE-1"})
@@ -33,5 +35,28 @@ def test_a_maximisation_with_changed_factors_is_solved():
 
 
 def test_a_point_that_breaks_a_deterministic_constraint_is_not_simulated():
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match="breaks row 0"):
         jso.estimate(jso.from_simopt("FACSIZE-2"), [300, 300, 300], replications=2)
+    loose = jso.from_simopt("FACSIZE-2", A=[[1, 0, 0]], b=[999])
+    with pytest.raises(ValueError, match="NaN"):
+        jso.estimate(loose, [300, 300, 300], replications=2)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_space_holds_only_points_that_pass_simopts_test(name):
+    theirs, problem = problem_directory[name](), jso.from_simopt(name)
+    if theirs.constraint_type.name == "DETERMINISTIC":
+        noise = np.random.default_rng(0).normal(size=(20, theirs.dim))
+        points = jax.vmap(problem.space.project)(problem.x0[None] * (1 + noise) + 3 * noise)
+        points = inside(problem.space, np.asarray(points))
+        assert len(np.unique(points, axis=0)) > 5
+        assert all(theirs.check_deterministic_constraints(tuple(x)) for x in points.tolist())
+
+
+@pytest.mark.slow
+def test_the_network_is_searched_on_its_simplex():
+    problem = jso.from_simopt("NETWORK-1")
+    result = jso.solve(problem, budget=1000)
+    start = jso.estimate(problem, problem.x0, replications=100).objective
+    assert (result.failures, round(result.x.sum(), 12)) == (0, 1)
+    assert result.objective.interval[1] < start.interval[0]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import MAX_DIMENSION, is_traced
+from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import static
 from jaxsimopt.core.spaces.base import Space
 
@@ -20,6 +21,10 @@ _LEAST_LATTICE_MAGNITUDE = 5  # fitted: leaves a window at 0 some points to sear
 _LEAST_NORM = 1e-30  # a limit: keeps a row of zeros from dividing by 0
 _UNBOUNDED_WIDTH = 2.0  # fitted: puts the anchor up to 1 inside along an infinite axis
 _ANCHOR_GAP = 0.2  # fitted: the anchor need only be nearly the deepest point
+_TWO_LISTS = (
+    "Give all the lower bounds, then all the upper ones (inf for none): for the ranges (0, 1) and "
+    "(2, 3), write ([0, 2], [1, 3]), or (*zip(*ranges))."
+)
 
 
 class Polytope(Space):
@@ -35,7 +40,9 @@ class Polytope(Space):
     limit: ClassVar[float]  # no coordinate passes this, so that arithmetic cannot overflow
     integer: ClassVar[bool]
 
-    def __init__(self, lower: Any, upper: Any, *, A: Any = None, b: Any = None) -> None:
+    def __init__(self, lower: Any, upper: Any = None, *, A: Any = None, b: Any = None) -> None:
+        if upper is None:
+            raise TypeError(f"{type(self).__name__} needs lower and upper. {_TWO_LISTS}")
         if is_traced(lower, upper, A, b):
             if A is not None or b is not None:
                 raise TypeError("Build a space with linear constraints outside jit and vmap.")
@@ -62,7 +69,9 @@ class Polytope(Space):
     def _checked_bounds(self, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = (np.atleast_1d(np.asarray(bound, float)) for bound in (lower, upper))
         if lower.ndim > 1 or upper.ndim > 1 or 0 in (lower.size, upper.size):
-            raise ValueError("lower and upper must each be a flat, non-empty list of numbers.")
+            raise ValueError(
+                f"lower and upper must each be a flat, non-empty list of numbers. {_TWO_LISTS}"
+            )
         if lower.size != upper.size and 1 not in (lower.size, upper.size):
             raise ValueError(
                 f"lower has {lower.size} entries and upper has {upper.size}; "
@@ -134,9 +143,11 @@ class Polytope(Space):
             return inside
         return inside & jnp.all(self._room(x) >= -self._rounding(x))
 
+    @full_products
     def _room(self, x: Array) -> Array:
         return self.b - jnp.asarray(self.A) @ x.astype(float)
 
+    @full_products
     def _rounding(self, x: Array) -> Array:
         """A bound on the rounding error in `_room`."""
         size = jnp.abs(self.A) @ jnp.abs(x.astype(float)) + jnp.abs(self.b)
@@ -157,6 +168,7 @@ class Polytope(Space):
             jnp.where(upper >= self.limit, high, upper),
         )
 
+    @full_products
     def chord(
         self, x: Array, direction: Array, window: tuple[Array, Array] | None = None
     ) -> tuple[Array, Array]:
@@ -179,6 +191,7 @@ class Polytope(Space):
         lower, upper = jnp.maximum(self.lower, -self.limit), jnp.minimum(self.upper, self.limit)
         return jnp.clip(x, lower, upper)
 
+    @full_products
     def _nearest_real_point(self, x: Array) -> Array:
         """The Euclidean projection, integrality aside, by accelerated ascent on the dual."""
         norms = jnp.maximum(jnp.linalg.norm(self.A, axis=1), _LEAST_NORM)

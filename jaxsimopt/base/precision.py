@@ -1,0 +1,35 @@
+"""The precision of the library's own arithmetic. An oracle always runs in the user's."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
+
+
+def working_precision(float64: bool) -> contextlib.AbstractContextManager[Any]:
+    """Float64 if asked for, as it is around a `HostOracle`; otherwise JAX's setting."""
+    return jax.enable_x64(True) if float64 else contextlib.nullcontext()
+
+
+def began_in_float64(state: Any) -> bool:
+    """Whether a host run goes on in float64. One stepped by hand may have begun in float32."""
+    dtypes = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(state)]
+    names = {dtype.name for dtype in dtypes if isinstance(dtype, np.dtype)}
+    return "float64" in names or "float32" not in names
+
+
+def full_products(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Keep every digit in the function's matrix products, which a GPU would round to TF32."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped

@@ -1,0 +1,55 @@
+"""Checks on settings that follow from their annotations alone."""
+
+import numbers
+import types
+import typing
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsimopt.base.checks import is_traced
+
+_NAMED = {"bool": bool, "int": int, "None": type(None)}
+
+
+def flag(name: str, value: Any) -> None:
+    """Refuse what Python would read as true or false by accident, such as "no"."""
+    if is_traced(value):
+        return
+    array = _numbers(value)
+    if array is None or not np.isin(array, (0, 1)).all():
+        raise TypeError(f"{name} must be True or False, with no quotes, not {value!r}.")
+
+
+def kinds_of(annotation: Any) -> frozenset[Any]:
+    """The types that an annotation allows, if it is about flags or whole numbers; else none."""
+    if isinstance(annotation, str):
+        kinds = {_NAMED.get(word.strip(), object) for word in annotation.split("|")}
+    elif typing.get_origin(annotation) in (typing.Union, types.UnionType):
+        parts = typing.get_args(annotation)
+        kinds = {str if typing.get_origin(p) is typing.Literal else p for p in parts}
+    else:
+        kinds = {annotation} if annotation is bool or annotation is int else set()
+    plain = kinds & {bool, int} and kinds <= {bool, int, str, type(None)}
+    return frozenset(kinds if plain else ())
+
+
+def check_setting(name: str, value: Any, kinds: frozenset[Any]) -> None:
+    """`kinds` comes from `kinds_of`. Arrays pass entry by entry, so that `vmap` can take them."""
+    if not kinds or type(value) in kinds or is_traced(value):
+        return
+    if int not in kinds:
+        return flag(name, value)
+    array = _numbers(value)
+    if array is None:
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if (array != np.floor(array)).any():
+        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+
+
+def _numbers(value: Any) -> np.ndarray | None:
+    if not isinstance(value, numbers.Real | np.generic | np.ndarray | jax.Array):
+        return None
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype.kind in "biuf" else None

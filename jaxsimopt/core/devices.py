@@ -1,0 +1,62 @@
+"""Letting a run pass through JAX's typed sharding, with each device looping on its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+
+
+def on_own_device(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, whose loops and branches need not agree with the arguments' types."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    context = jax.sharding.get_abstract_mesh()
+    if context.manual_axes and any(t.manual_axis_type.varying for t in types):
+        return _unchecked(function, arguments, context.manual_axes)
+    meshes = [t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes]
+    if not meshes or context.manual_axes:
+        return function(*arguments)
+    return _split_by_vmap(function, meshes[0])(*arguments)
+
+
+def _unchecked(function: Callable[..., Any], arguments: Any, axes: Any) -> Any:
+    """Inside `shard_map`: leave its check of what varies by device, and say that everything may."""
+    whole = PartitionSpec()
+
+    def untyped(*arguments: Any) -> Any:
+        # An argument keeps its mark of varying until some operation is applied to it.
+        return function(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[None][0], arguments))
+
+    inner = jax.shard_map(
+        untyped, in_specs=whole, out_specs=whole, axis_names=set(axes), check_vma=False
+    )
+    return jax.lax.pcast(inner(*arguments), tuple(axes), to="varying")
+
+
+def _split_by_vmap(function: Callable[..., Any], mesh: Any, specs: Any = None) -> Any:
+    """The function, with a `vmap` rule that gives each device the runs that it already holds.
+
+    `specs` says how the arguments and the results are split by the `vmap`s so far.
+    """
+    inputs, outputs = specs or (PartitionSpec(), PartitionSpec())
+
+    @custom_vmap
+    def split(*arguments: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(mesh):
+            each = jax.shard_map(function, in_specs=inputs, out_specs=outputs, check_vma=False)
+            return each(*arguments)
+
+    @split.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        flags = tuple(batched)
+        pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(flags), strict=True)
+        names = [jax.typeof(leaf).sharding.spec[0] for leaf, flag in pairs if flag]
+        axis = next((name for name in names if name is not None), None)
+        own = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, arguments)
+        mapped = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, flags))
+        results = _split_by_vmap(mapped, mesh, (own, PartitionSpec(axis, *outputs)))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return split

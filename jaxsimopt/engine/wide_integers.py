@@ -1,0 +1,191 @@
+"""Evaluating a program so that int32 arithmetic on a lattice point does not wrap.
+
+Beside each int32 value that comes from the point goes a float estimate of it, which tells how many
+times it has wrapped. Comparisons, quotients and conversions to float use the true value. Bitwise
+operations, remainders, indices and conversions to unsigned types use the 32 bits as they are, so
+hashes do not change; and nothing changes while no value wraps.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxsimopt.engine.short_draws import apply_equation
+
+_PERIOD = 2.0**32  # derived: of int32 arithmetic
+_GROWING = {"add", "sub", "mul", "neg", "integer_pow", "square", "dot_general", "scatter-add"}
+_GROWING |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
+_MOVING = {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "transpose", "rev"}
+_MOVING |= {"pad", "select_n", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"}
+_MOVING |= {"copy", "split", "stack", "unstack", "tile", "stop_gradient"}
+_ORDERING = {"max", "min", "abs", "sign", "clamp", "div", "reduce_max", "reduce_min", "cummax"}
+_ORDERING |= {"cummin", "lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin"}
+# The operands that are data, where the others are indices.
+_DATA = {
+    "select_n": slice(1, None),
+    "gather": slice(1),
+    "dynamic_slice": slice(1),
+    "dynamic_update_slice": slice(2),
+    "scatter": slice(0, 3, 2),
+    "scatter-add": slice(0, 3, 2),
+}
+
+
+class Wide(NamedTuple):
+    bits: Array
+    estimate: Array | None = None  # None if the value cannot have wrapped
+
+
+def bits(value: Any) -> Any:
+    return value.bits if isinstance(value, Wide) else value
+
+
+def _may_wrap(value: Any) -> bool:
+    return isinstance(value, Wide) and value.estimate is not None
+
+
+def _estimate(value: Any) -> Array:
+    return value.estimate if _may_wrap(value) else jnp.asarray(bits(value)).astype(float)
+
+
+def _turns(value: Wide) -> Array:
+    turns = jnp.round((_estimate(value) - value.bits.astype(float)) / _PERIOD)
+    return jnp.where(jnp.isfinite(turns), turns, 0)  # only a hash grows past the floats
+
+
+def true_value(value: Any) -> Any:
+    """A float if the value may have wrapped; otherwise the value as it is."""
+    return value.bits.astype(float) + _PERIOD * _turns(value) if _may_wrap(value) else bits(value)
+
+
+def _low_bits(whole: Array) -> Array:
+    return (whole - _PERIOD * jnp.floor(whole / _PERIOD + 0.5)).astype(jnp.int32)
+
+
+def evaluate(program: Any, inputs: Sequence[Any]) -> list[Any]:
+    """`jax.core.eval_jaxpr` of a closed program, some of whose inputs are `Wide`."""
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        results = _equation(jaxpr, equation, read(equation.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    wide = any(isinstance(operand, Wide) for operand in operands)
+    if wide and name == "jit":
+        return evaluate(params["jaxpr"], operands)
+    if wide and name in _CONTROL:
+        return _CONTROL[name](params, operands)
+    results = apply_equation(jaxpr, equation, *map(bits, operands))
+    if name == "convert_element_type":
+        return [_converted(operands[0], results[0])]
+    data = range(len(operands))[_DATA.get(name, slice(None))]
+    if not any(isinstance(operands[i], Wide) for i in data):
+        return results
+    wrapping = [operands[i] for i in data if _may_wrap(operands[i])]
+
+    def in_floats(convert: Any) -> list[Array]:
+        given = [convert(v) if i in data else bits(v) for i, v in enumerate(operands)]
+        return _bind_to_floats(equation, given)
+
+    if name in _GROWING or (name in _MOVING and wrapping):
+        pairs = zip(results, in_floats(_estimate), strict=True)
+        return [Wide(a, b) if a.dtype == jnp.int32 else b.astype(a.dtype) for a, b in pairs]
+    if name in _ORDERING and wrapping:
+        (result,) = results
+        (true,) = in_floats(lambda value: jnp.asarray(true_value(value)).astype(float))
+        wrapped = functools.reduce(jnp.logical_or, [_turns(value) != 0 for value in wrapping])
+        if name.startswith(("reduce", "arg")):
+            wrapped = wrapped.any(params["axes"])
+        elif name.startswith("cum"):
+            wrapped = wrapped.any(params["axis"], keepdims=True)
+        if true.dtype == result.dtype:  # a truth value or an index
+            return [jnp.where(wrapped, true, result)]
+        true = jnp.trunc(true)
+        return [Wide(jnp.where(wrapped, _low_bits(true), result), true)]
+    if name in _MOVING or name in _ORDERING or name in ("sort", "rem"):
+        return [Wide(result) if result.dtype == jnp.int32 else result for result in results]
+    return results
+
+
+def _bind_to_floats(equation: Any, operands: list[Array]) -> list[Array]:
+    name, params = equation.primitive.name, dict(equation.params)
+    if name.startswith("scatter"):  # its parameters hold a program for int32
+        scatter = jax.lax.scatter if name == "scatter" else jax.lax.scatter_add
+        target, indices, updates = operands
+        return [scatter(target, indices, updates, params["dimension_numbers"], mode=params["mode"])]
+    if name == "dot_general":
+        params.update(preferred_element_type=None, precision=(jax.lax.Precision.HIGHEST,) * 2)
+    if params.get("fill_value") is not None:
+        params["fill_value"] = float(params["fill_value"])
+    results = equation.primitive.bind(*operands, **params)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def _converted(operand: Any, result: Array) -> Any:
+    if result.dtype == jnp.int32:
+        if isinstance(operand, Wide):
+            return operand._replace(bits=result)
+        # A rounded draw or quantity goes on to be multiplied as a coordinate does.
+        return Wide(result) if jnp.issubdtype(jnp.result_type(operand), jnp.floating) else result
+    if not _may_wrap(operand) or jnp.issubdtype(result.dtype, jnp.unsignedinteger):
+        return result
+    return jnp.where(_turns(operand) != 0, true_value(operand).astype(result.dtype), result)
+
+
+def _like(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    """One form for values that a loop carries or that branches return."""
+    pairs = zip(values, flags, strict=True)
+    return [Wide(jnp.asarray(bits(v)), _estimate(v)) if flag else bits(v) for v, flag in pairs]
+
+
+def _integers(program: Any) -> list[bool]:
+    return [aval.dtype == jnp.int32 for aval in program.out_avals]
+
+
+def _scan(params: dict[str, Any], operands: list[Any]) -> list[Any]:
+    program, fixed, carried = params["jaxpr"], params["num_consts"], params["num_carry"]
+    flags = _integers(program)[:carried]
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = evaluate(program, [*operands[:fixed], *carry, *row])
+        return _like(results[:carried], flags), results[carried:]
+
+    start, rows = _like(operands[fixed : fixed + carried], flags), operands[fixed + carried :]
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    end, stacked = jax.lax.scan(step, start, rows, **options)
+    return [*end, *stacked]
+
+
+def _while(params: dict[str, Any], operands: list[Any]) -> list[Any]:
+    test, body = params["cond_jaxpr"], params["body_jaxpr"]
+    first, flags = params["cond_nconsts"], _integers(body)
+    second = first + params["body_nconsts"]
+    return jax.lax.while_loop(
+        lambda carry: evaluate(test, [*operands[:first], *carry])[0],
+        lambda carry: _like(evaluate(body, [*operands[first:second], *carry]), flags),
+        _like(operands[second:], flags),
+    )
+
+
+def _cond(params: dict[str, Any], operands: list[Any]) -> list[Any]:
+    def branch(program: Any) -> list[Any]:
+        return _like(evaluate(program, operands[1:]), _integers(program))
+
+    branches = [functools.partial(branch, program) for program in params["branches"]]
+    return jax.lax.switch(bits(operands[0]), branches)
+
+
+_CONTROL = {"scan": _scan, "while": _while, "cond": _cond}
