@@ -7,7 +7,7 @@ hashes do not change; and nothing changes while no value wraps.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +43,11 @@ class Wide(NamedTuple):
 
 def bits(value: Any) -> Any:
     return value.bits if isinstance(value, Wide) else value
+
+
+def _marked(value: Any) -> Any:
+    plain = not isinstance(value, Wide) and jax.typeof(value).dtype == jnp.int32
+    return Wide(jnp.asarray(value)) if plain else value
 
 
 def _may_wrap(value: Any) -> bool:
@@ -83,9 +88,13 @@ def evaluate(program: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
+    if name == "mul" and equation.invars[0] is equation.invars[1]:
+        operands = [_marked(operand) for operand in operands]  # 2 ** x squares its plain base
     wide = any(isinstance(operand, Wide) for operand in operands)
     if wide and name == "jit":
         return evaluate(params["jaxpr"], operands)
+    if wide and name == "custom_jvp_call":  # nothing is differentiated on a lattice
+        return evaluate(params["call_jaxpr"], operands)
     if wide and name in _CONTROL:
         return _CONTROL[name](params, operands)
     results = apply_equation(jaxpr, equation, *map(bits, operands))
@@ -93,7 +102,8 @@ def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
         return [_converted(operands[0], results[0])]
     data = range(len(operands))[_DATA.get(name, slice(None))]
     if not any(isinstance(operands[i], Wide) for i in data):
-        return results
+        # An entry of a table that the point picks is as good as a coordinate.
+        return [_marked(result) for result in results] if wide else results
     wrapping = [operands[i] for i in data if _may_wrap(operands[i])]
 
     def in_floats(convert: Any) -> list[Array]:
@@ -103,20 +113,20 @@ def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     if name in _GROWING or (name in _MOVING and wrapping):
         pairs = zip(results, in_floats(_estimate), strict=True)
         return [Wide(a, b) if a.dtype == jnp.int32 else b.astype(a.dtype) for a, b in pairs]
-    if name in _ORDERING and wrapping:
+    if wrapping and (name in _ORDERING or (name == "sort" and len(operands) == 1)):
         (result,) = results
         (true,) = in_floats(lambda value: jnp.asarray(true_value(value)).astype(float))
         wrapped = functools.reduce(jnp.logical_or, [_turns(value) != 0 for value in wrapping])
         if name.startswith(("reduce", "arg")):
             wrapped = wrapped.any(params["axes"])
-        elif name.startswith("cum"):
-            wrapped = wrapped.any(params["axis"], keepdims=True)
+        elif name.startswith(("cum", "sort")):
+            wrapped = wrapped.any(params.get("axis", params.get("dimension")), keepdims=True)
         if true.dtype == result.dtype:  # a truth value or an index
             return [jnp.where(wrapped, true, result)]
         true = jnp.trunc(true)
         return [Wide(jnp.where(wrapped, _low_bits(true), result), true)]
     if name in _MOVING or name in _ORDERING or name in ("sort", "rem"):
-        return [Wide(result) if result.dtype == jnp.int32 else result for result in results]
+        return [_marked(result) for result in results]
     return results
 
 
@@ -145,44 +155,66 @@ def _converted(operand: Any, result: Array) -> Any:
     return jnp.where(_turns(operand) != 0, true_value(operand).astype(result.dtype), result)
 
 
-def _like(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+def _rank(value: Any) -> int:
+    return isinstance(value, Wide) + _may_wrap(value)
+
+
+def _like(values: Sequence[Any], ranks: Sequence[int]) -> list[Any]:
     """One form for values that a loop carries or that branches return."""
-    pairs = zip(values, flags, strict=True)
-    return [Wide(jnp.asarray(bits(v)), _estimate(v)) if flag else bits(v) for v, flag in pairs]
+    return [
+        Wide(jnp.asarray(bits(value)), _estimate(value) if rank == 2 else None) if rank else value
+        for value, rank in zip(values, ranks, strict=True)
+    ]
 
 
-def _integers(program: Any) -> list[bool]:
-    return [aval.dtype == jnp.int32 for aval in program.out_avals]
+def _carried(body: Callable[[list[Any]], list[Any]], start: list[Any]) -> list[int]:
+    """The least ranks that the body keeps, so that plain counters cost nothing more."""
+    ranks = list(map(_rank, start))
+    while True:
+        results = jax.eval_shape(lambda carry: body(carry), _like(start, ranks))
+        raised = [max(rank, _rank(result)) for rank, result in zip(ranks, results, strict=True)]
+        if raised == ranks:
+            return ranks
+        ranks = raised
 
 
 def _scan(params: dict[str, Any], operands: list[Any]) -> list[Any]:
     program, fixed, carried = params["jaxpr"], params["num_consts"], params["num_carry"]
-    flags = _integers(program)[:carried]
+    start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
+
+    def body(carry: list[Any], row: list[Any]) -> list[Any]:
+        return evaluate(program, [*operands[:fixed], *carry, *row])
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = evaluate(program, [*operands[:fixed], *carry, *row])
-        return _like(results[:carried], flags), results[carried:]
+        results = body(carry, row)
+        return _like(results[:carried], ranks), results[carried:]
 
-    start, rows = _like(operands[fixed : fixed + carried], flags), operands[fixed + carried :]
+    blank = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), rows)
+    ranks = _carried(lambda carry: body(carry, blank)[:carried], start)
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    end, stacked = jax.lax.scan(step, start, rows, **options)
+    end, stacked = jax.lax.scan(step, _like(start, ranks), rows, **options)
     return [*end, *stacked]
 
 
 def _while(params: dict[str, Any], operands: list[Any]) -> list[Any]:
-    test, body = params["cond_jaxpr"], params["body_jaxpr"]
-    first, flags = params["cond_nconsts"], _integers(body)
+    first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
+
+    def body(carry: list[Any]) -> list[Any]:
+        return evaluate(params["body_jaxpr"], [*operands[first:second], *carry])
+
+    ranks = _carried(body, operands[second:])
     return jax.lax.while_loop(
-        lambda carry: evaluate(test, [*operands[:first], *carry])[0],
-        lambda carry: _like(evaluate(body, [*operands[first:second], *carry]), flags),
-        _like(operands[second:], flags),
+        lambda carry: evaluate(params["cond_jaxpr"], [*operands[:first], *carry])[0],
+        lambda carry: _like(body(carry), ranks),
+        _like(operands[second:], ranks),
     )
 
 
 def _cond(params: dict[str, Any], operands: list[Any]) -> list[Any]:
     def branch(program: Any) -> list[Any]:
-        return _like(evaluate(program, operands[1:]), _integers(program))
+        ranks = [2 * (aval.dtype == jnp.int32) for aval in program.out_avals]
+        return _like(evaluate(program, operands[1:]), ranks)
 
     branches = [functools.partial(branch, program) for program in params["branches"]]
     return jax.lax.switch(bits(operands[0]), branches)

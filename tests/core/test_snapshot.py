@@ -176,6 +176,10 @@ WRAPPING = [
     (lambda x: jax.lax.cond(x[0] > 0, lambda: x[0] ** 3, lambda: 0), 8e15),
     (lambda x: jax.lax.while_loop(lambda v: v < 1e12, lambda v: v * 10, x[0]), 2e12),
     (lambda x: jnp.minimum(x[0], 1e6).astype(int) * 20_000, 4e9),
+    (lambda x: 2 ** (x[0] // 5000), 2**40),
+    (lambda x: jax.nn.relu(x[0] * 15_000), 3e9),
+    (lambda x: jnp.sort(x * 15_000)[1], 3e9),
+    (lambda x: jnp.array([1, 70_000])[x[1] // 100_000] ** 2, 4.9e9),
     (looped, 4e9),
     # Wrapping on purpose, and indexing.
     (lambda x: (x[0] * 1103515245 + 12345) & 0xFFFF, (200_000 * 1103515245 + 12345) & 0xFFFF),

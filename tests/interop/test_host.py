@@ -177,3 +177,15 @@ def test_one_unusable_output_names_the_point_and_keeps_the_run(output):
 def test_a_simulator_that_wants_an_integer_seed_is_told_how_to_get_one(fn):
     with pytest.raises(jso.SimulationError, match=r"int\(rng.integers"):
         jso.estimate(jso.Problem(jso.HostOracle(fn), BOX), [0, 0], replications=2)
+
+
+def test_a_broken_off_run_is_saved_and_resumed_with_its_digits(tmp_path):
+    calls = itertools.count()
+    oracle = jso.HostOracle(lambda x, rng: None if next(calls) == 50 else 1e9 + bowl(x, rng))
+    problem = jso.Problem(oracle, BOX)
+    with pytest.raises(jso.SimulationError) as caught:
+        jso.solve(problem, Walk(), budget=200)
+    jso.save_state(tmp_path / "run.npz", caught.value.trace.state)
+    state = jso.load_state(tmp_path / "run.npz", like=Walk().init(problem, jax.random.key(0), 200))
+    finished = jso.resume(Walk(), problem, state)
+    np.testing.assert_array_equal(finished.x, jso.solve(problem, Walk(), budget=200).x)
