@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import sys
+import sysconfig
 import types
 from typing import Any
 
@@ -16,6 +17,7 @@ _PURE_PACKAGES = {"jax", "jaxlib", "jaxsimopt", "math", "numpy", "functools", "b
 _IMPURE = {"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "lib", "open"}
 _IMPURE |= {"input", "eval", "exec", "globals", "vars", "getattr", "__import__"}
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.dtype)
+_STANDARD_LIBRARY = (sysconfig.get_path("stdlib"), "<frozen")
 _MOST_VALUES = 20_000  # a limit: past it, tracing is cheaper than looking
 _DEEPEST = 60  # a limit, well within Python's own on recursion
 _CODES_KEPT = 1024  # a limit
@@ -28,7 +30,7 @@ class Reach:
         digest: Equal for two walks, while both are kept, only if they saw the same values.
         complete: Whether those values are all that a call can depend on.
         users_code: Whether it met a function from outside JAX, NumPy and this library.
-        names: Every global and attribute name in such functions.
+        names: Every global and attribute name in those that belong to no installed package.
     """
 
     def __init__(self, root: Any) -> None:
@@ -54,7 +56,10 @@ class Reach:
         if depth > _DEEPEST or len(self._seen) > _MOST_VALUES:
             self.complete = False
             return self._note(id(value))
-        parts = self._parts(value)
+        try:
+            parts = self._parts(value)
+        except Exception:  # an object that does not bear looking at, such as a proxy
+            self.complete, parts = False, [id(value)]
         self._note(id(type(value)), len(parts))
         for part in parts:
             self._visit(part, depth + 1)
@@ -83,7 +88,8 @@ class Reach:
             if hasattr(value, "__wrapped__"):
                 return [value.__wrapped__]
         elif isinstance(value, type):
-            if type(value) is type and value.__module__ in sys.modules:
+            source = getattr(sys.modules.get(value.__module__), "__file__", None)
+            if type(value) is type and not _is_installed(source):
                 return [id(value), *value.__bases__, *_members(value)]
         elif _holds_only_attributes(value):
             items = list(value) if isinstance(value, tuple) else []
@@ -102,6 +108,9 @@ class Reach:
         if _package(function.__globals__.get("__name__")) in _PURE_PACKAGES:
             return parts
         self.users_code = True
+        if _is_installed(code.co_filename):  # too much to read; its wrappers hold the user's code
+            self.complete = False
+            return parts
         chains, names, imports = _globals_read(code)
         self.names |= names
         self.complete &= not imports and not names & _IMPURE
@@ -122,6 +131,10 @@ class Reach:
 
 def _package(module: Any) -> str:
     return str(module).partition(".")[0]
+
+
+def _is_installed(file: str | None) -> bool:
+    return file is not None and ("-packages" in file or file.startswith(_STANDARD_LIBRARY))
 
 
 def _draws(value: Any) -> bool:

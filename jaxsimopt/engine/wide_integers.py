@@ -96,7 +96,7 @@ def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     if wide and name == "custom_jvp_call":  # nothing is differentiated on a lattice
         return evaluate(params["call_jaxpr"], operands)
     if wide and name in _CONTROL:
-        return _CONTROL[name](params, operands)
+        return _CONTROL[name](equation, operands)
     results = apply_equation(jaxpr, equation, *map(bits, operands))
     if name == "convert_element_type":
         return [_converted(operands[0], results[0])]
@@ -178,8 +178,15 @@ def _carried(body: Callable[[list[Any]], list[Any]], start: list[Any]) -> list[i
         ranks = raised
 
 
-def _scan(params: dict[str, Any], operands: list[Any]) -> list[Any]:
-    program, fixed, carried = params["jaxpr"], params["num_consts"], params["num_carry"]
+def _unscanned(outside: Any, inside: Any) -> int:
+    return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
+
+
+def _scan(equation: Any, operands: list[Any]) -> list[Any]:
+    params, program = equation.params, equation.params["jaxpr"]
+    # Read from the shapes, since the parameters that say so vary with JAX's version.
+    carried = _unscanned(equation.outvars, program.jaxpr.outvars)
+    fixed = _unscanned(equation.invars, program.jaxpr.invars) - carried
     start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
 
     def body(carry: list[Any], row: list[Any]) -> list[Any]:
@@ -196,7 +203,8 @@ def _scan(params: dict[str, Any], operands: list[Any]) -> list[Any]:
     return [*end, *stacked]
 
 
-def _while(params: dict[str, Any], operands: list[Any]) -> list[Any]:
+def _while(equation: Any, operands: list[Any]) -> list[Any]:
+    params = equation.params
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
 
@@ -211,12 +219,12 @@ def _while(params: dict[str, Any], operands: list[Any]) -> list[Any]:
     )
 
 
-def _cond(params: dict[str, Any], operands: list[Any]) -> list[Any]:
+def _cond(equation: Any, operands: list[Any]) -> list[Any]:
     def branch(program: Any) -> list[Any]:
         ranks = [2 * (aval.dtype == jnp.int32) for aval in program.out_avals]
         return _like(evaluate(program, operands[1:]), ranks)
 
-    branches = [functools.partial(branch, program) for program in params["branches"]]
+    branches = [functools.partial(branch, program) for program in equation.params["branches"]]
     return jax.lax.switch(bits(operands[0]), branches)
 
 

@@ -50,6 +50,10 @@ MODELS = {
         "b = lambda i, t: t + c; f = lambda x, key: jax.lax.fori_loop(0, 1, b, x[0])",
         "c = 2.0",
     ),
+    "table": (
+        "import pandas; t = pandas.Series([1.0]); f = lambda x, key: x[0] + t[0]",
+        "t[0] = 2.0",
+    ),
     "module": ("p.c = 1.0; f = lambda x, key: x[0] + p.c", "p.c = 2.0"),
     "scenarios": ("f = jso.ScenarioOracle(lambda x, s: s + c, [0.0])", "c = 2.0"),
 }

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 import jaxsimopt as jso
 from tests.sweeps.models import Walk
@@ -146,6 +147,7 @@ def test_a_simulator_that_seeds_itself_is_warned_of(draw):
     "draw",
     [
         lambda rng: 0.0,
+        lambda rng: scipy.stats.norm.cdf(0.0),
         lambda rng: random.random() < 1e-9,
         lambda rng: (random.seed(int(rng.integers(2**32))), random.random() < 1e-9)[1],
     ],
