@@ -18,6 +18,7 @@ _IMPURE = {"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "
 _IMPURE |= {"input", "eval", "exec", "globals", "vars", "getattr", "__import__"}
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.dtype)
 _STANDARD_LIBRARY = (sysconfig.get_path("stdlib"), "<frozen")
+_TUPLE_METHODS = {"_make", "_replace", "__replace__", "_asdict", "__getnewargs__"}
 _MOST_VALUES = 20_000  # a limit: past it, tracing is cheaper than looking
 _DEEPEST = 60  # a limit, well within Python's own on recursion
 _CODES_KEPT = 1024  # a limit
@@ -30,11 +31,12 @@ class Reach:
         digest: Equal for two walks, while both are kept, only if they saw the same values.
         complete: Whether those values are all that a call can depend on.
         users_code: Whether it met a function from outside JAX, NumPy and this library.
+        traced: Whether it met a value of an enclosing transformation.
         names: Every global and attribute name in those that belong to no installed package.
     """
 
     def __init__(self, root: Any) -> None:
-        self.complete, self.users_code = True, False
+        self.complete, self.users_code, self.traced = True, False, False
         self.names: set[str] = set()
         self._hash = hashlib.sha256()
         self._seen: dict[int, int] = {}
@@ -70,7 +72,8 @@ class Reach:
             self._hash.update(value.tobytes())
             return [value.dtype, *value.shape]
         if isinstance(value, jax.Array | types.CodeType) or _is_pure_name(value):
-            self.complete &= not isinstance(value, jax.core.Tracer)
+            self.traced |= isinstance(value, jax.core.Tracer)
+            self.complete &= not self.traced
             return [id(value)]
         if type(value) in (tuple, list, set, frozenset):
             return list(value)
@@ -173,7 +176,7 @@ def _members(kind: type) -> list[Any]:
     """A class's own attributes, less what Python or a decorator generated."""
 
     def written(name: str, member: Any) -> bool:
-        if issubclass(kind, tuple) and name in ("_make", "_replace", "_asdict", "__getnewargs__"):
+        if issubclass(kind, tuple) and name in _TUPLE_METHODS:
             return False
         if inspect.isfunction(member):
             source = getattr(inspect.unwrap(member), "__code__", member.__code__).co_filename

@@ -29,10 +29,21 @@ def _unchecked(function: Callable[..., Any], arguments: Any, axes: Any) -> Any:
         # An argument keeps its mark of varying until some operation is applied to it.
         return function(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[None][0], arguments))
 
-    inner = jax.shard_map(
-        untyped, in_specs=whole, out_specs=whole, axis_names=set(axes), check_vma=False
-    )
-    return jax.lax.pcast(inner(*arguments), tuple(axes), to="varying")
+    # Only another `shard_map` turns the check off; after JAX 0.10 it needs an axis of its own.
+    mesh, names = jax.sharding.get_abstract_mesh(), set(axes)
+    if jax.__version_info__ >= (0, 11):
+        kinds, names = (*mesh.axis_types, jax.sharding.AxisType.Auto), {"_run"}
+        mesh = mesh.update(
+            axis_sizes=(*mesh.axis_sizes, 1),
+            axis_names=(*mesh.axis_names, *names),
+            axis_types=kinds,
+        )
+    with jax.sharding.use_abstract_mesh(mesh):
+        inner = jax.shard_map(
+            untyped, in_specs=whole, out_specs=whole, axis_names=names, check_vma=False
+        )
+        results = inner(*arguments)
+    return jax.lax.pcast(results, tuple(axes), to="varying")
 
 
 def _split_by_vmap(function: Callable[..., Any], mesh: Any, specs: Any = None) -> Any:
@@ -44,6 +55,8 @@ def _split_by_vmap(function: Callable[..., Any], mesh: Any, specs: Any = None) -
 
     @custom_vmap
     def split(*arguments: Any) -> Any:
+        if all(axis is None for axis in outputs):
+            return function(*arguments)
         with jax.sharding.use_abstract_mesh(mesh):
             each = jax.shard_map(function, in_specs=inputs, out_specs=outputs, check_vma=False)
             return each(*arguments)

@@ -121,8 +121,8 @@ def _bare_type(value: Any) -> jax.ShapeDtypeStruct:
 
 def _mesh_for(reach: Reach) -> Any:
     """None, as a program traced for one mesh would fail on another, and inside `shard_map`."""
-    if jax.sharding.get_abstract_mesh().manual_axes and not reach.complete:
-        return contextlib.nullcontext()  # it may close over a value of the enclosing `shard_map`
+    if jax.sharding.get_abstract_mesh().manual_axes and reach.traced:
+        return contextlib.nullcontext()  # it closes over a value of the enclosing `shard_map`
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 

@@ -59,7 +59,8 @@ for function, values in [(jax.vmap(resumed), keys), (jax.vmap(closed_over), leve
     expected, split = function(values), jax.device_put(values, sharded.sharding)
     np.testing.assert_allclose(function(split), expected, atol=1e-5)
     each = jax.shard_map(function, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
-    check(each, expected, split)
+    if values is keys or jax.__version_info__ < (0, 11):  # later, only Partial may bind it
+        check(each, expected, split)
 """
 
 
