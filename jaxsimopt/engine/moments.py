@@ -24,7 +24,9 @@ from jaxsimopt.engine.streams import wrap_words
 
 # Plain sums lose digits as they grow, so a row is summed this many replications at a time and
 # the rounds are merged.
-_ROUND = 1024
+_ROUND = 1024  # fitted
+_ROUND_TOTAL = 2**30  # derived: a round's total must fit in int32
+_FEW_ROWS = 32  # fitted: up to here, comparing with every row beats a binary search
 
 
 class _Program(NamedTuple):
@@ -59,11 +61,32 @@ def row_moments(
         return short_draws.evaluate(jaxpr, consts, [*leaves, x, key_words], always)[0]
 
     parameters = [jnp.asarray(value) for value in (*traced.consts, *jax.tree.leaves(oracle))]
+    parameters = [_no_derivative(value) for value in parameters]
+    request = request.replace(points=_no_derivative(request.points))
     outputs = traced.out_avals[0].shape[0]
     program = _Program(evaluate, measure(jaxpr), outputs, checked or outputs, width)
     if request.single and program.size.cheap:
         request = when(jnp.any(request.counts == 0), _fill_unused_rows, request)
     return _pooled(program, (False,) * len(parameters))(parameters, request)
+
+
+def _no_derivative(value: Array) -> Array:
+    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return _refusing(value) if inexact and isinstance(value, jax.core.Tracer) else value
+
+
+@jax.custom_jvp
+def _refusing(value: Array) -> Array:
+    return value
+
+
+@_refusing.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "simulate and run cannot be differentiated. For the gradient in x, pass "
+        "Request(..., gradients=True) and read Estimates.gradient. For a parameter, differentiate "
+        "the mean of jax.vmap(oracle, (None, 0))(x, keys)."
+    )
 
 
 def _evaluate_lanes(
@@ -168,8 +191,7 @@ def _stream(
         return _every_row_once(program, per_run, parameters, request, width)
     if request.single:
         return _round(program, per_run, parameters, request, width)
-    # A round's total must fit in int32.
-    longest = min(max(_ROUND, width), 2**30 // request.rows)
+    longest = min(max(_ROUND, width), _ROUND_TOTAL // request.rows)
 
     # Means are carried relative to each row's first round, or float32 would round away the
     # ever smaller corrections of a long sample.
@@ -243,4 +265,4 @@ def _round(
 
 
 def _search_method(rows: int) -> str:
-    return "compare_all" if rows <= 32 else "scan_unrolled"
+    return "compare_all" if rows <= _FEW_ROWS else "scan_unrolled"
