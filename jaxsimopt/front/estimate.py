@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxsimopt.base.checks import whole_number
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
+from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.pilot import Events, find_events
 from jaxsimopt.front.sampling import batch_sizes, sample_batches
@@ -55,7 +57,8 @@ def estimate(problem: Problem, x: Any, *, replications: int, seed: int = 0) -> E
     """
     check_problem(problem)
     replications = whole_number("replications", replications, least=2)
-    x = np.asarray(problem.space.checked(x), problem.space.dtype)
+    with working_precision(problem.external):
+        x = np.asarray(problem.space.checked(x), problem.space.dtype)
     (evaluation,) = evaluate(problem, x[None], seed_words(seed, Purpose.ESTIMATE), replications)
     if evaluation.failures == replications:
         raise ValueError(f"At x = {x}: {Status.ALL_FAILED.message}")
@@ -85,6 +88,7 @@ def summarise(
 ) -> tuple[Evaluation, Events]:
     """Also gives the chance constraints, as a pilot's `events` and these batches show them."""
     mean, stderr, count = pool_rows(batches)
+    warn_of_lost_digits(problem, x, mean[0], stderr[0] * np.sqrt(count))
     slack = np.where(stderr[1:] == 0, -mean[1:], 0)
     if events is None:
         events = _events_unseen(problem, slack)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
@@ -19,7 +20,8 @@ def sample_rows(
     used = len(points)
     rows = np.minimum(np.arange(ROWS), used - 1)
     counts, offsets = (np.broadcast_to(v, used)[rows].astype(np.int32) for v in (counts, offsets))
-    points, counts = points[rows].astype(problem.space.dtype), counts * (np.arange(ROWS) < used)
+    with working_precision(problem.external):
+        points, counts = points[rows].astype(problem.space.dtype), counts * (np.arange(ROWS) < used)
     sample = _sample if problem.external else _compiled_sample
     estimates = jax.device_get(sample(problem.blind(), points, key_words, counts, offsets))
     return jax.tree.map(lambda leaf: leaf[:used], estimates)
@@ -36,7 +38,9 @@ def sample_batches(problem: Problem, x: np.ndarray, key_words: np.ndarray, sizes
 
 
 def _sample(problem: Problem, points: Any, key_words: Any, counts: Any, offsets: Any) -> Estimates:
-    return simulate(problem, Request(points, key_words, counts, offsets))
+    with working_precision(problem.external):
+        request = Request(points, key_words, counts, offsets)
+    return simulate(problem, request)
 
 
 _compiled_sample = jax.jit(_sample)

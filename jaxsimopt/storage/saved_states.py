@@ -66,7 +66,8 @@ def load_state(path: str | os.PathLike[str], *, like: State) -> State:
     if kind != _kind(like) or stored.keys() != expected.keys():
         raise ValueError(f"{path} holds a {kind} of another layout; `like` is a {_kind(like)}.")
     for name, leaf in expected.items():
-        if (stored[name].shape, stored[name].dtype) != (leaf.shape, leaf.dtype):
+        wider = stored[name].dtype.name == leaf.dtype.name.replace("32", "64")  # a host run's
+        if stored[name].shape != leaf.shape or not (wider or stored[name].dtype == leaf.dtype):
             raise ValueError(
                 f"In {path}, state{name} is {stored[name].dtype}{stored[name].shape}, but in "
                 f"`like` it is {leaf.dtype}{leaf.shape}. Use the same problem and precision."
@@ -76,7 +77,8 @@ def load_state(path: str | os.PathLike[str], *, like: State) -> State:
         leaf = stored[jax.tree_util.keystr(path)]
         return as_key(leaf) if jnp.issubdtype(old.dtype, jax.dtypes.prng_key) else jnp.asarray(leaf)
 
-    return jax.tree.map_with_path(restore, like)
+    with jax.enable_x64(True):
+        return jax.tree.map_with_path(restore, like)
 
 
 def _kind(state: State) -> str:

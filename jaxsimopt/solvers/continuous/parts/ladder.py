@@ -23,6 +23,7 @@ _SHRINKINGS = np.array([1 / 6, 1 / 200])  # of the distance to 0, which steps wo
 _ZOOM = _RATIO**3  # of the ladder, when it finds nothing or too much
 _LONGEST = 1e12  # rung
 _MATERIAL = 2.0  # deviations of one replication: the change whose distance is an axis's scale
+_PLATEAU_DOUBT = 3.0  # deviations, besides, that a move onto a plateau must gain
 _REACH = 4.0  # times that distance
 _MOST_ROUNDS, _MOST_SWEEPS = 10, 3  # on one visit to an axis, and over all axes
 _USUAL_ROUNDS = 12  # for an axis, by which the samples are sized
@@ -158,6 +159,11 @@ def _read(
     best = jnp.argmin(values)
     # Far from the optimum the noise may be as large as the value; what counts is that at the end.
     doubt = _MATERIAL * jnp.sqrt(estimates.variance[best, 0]) + noise / jnp.sqrt(estimates.count[0])
+    # A plateau has no noise and no way out, so a search that is put on one is lost.
+    on_plateau = tried & jnp.any(
+        (values[None] == values[:, None]) & (places[None] != places[:, None]), axis=1
+    )
+    doubt += _PLATEAU_DOUBT * noise * on_plateau[best]
     row = jnp.where(values[0] - values[best] > doubt, best, 0)
     offsets = places - places[row]
     risen = tried & (values > values[row] + _MATERIAL * noise)
@@ -173,7 +179,12 @@ def _read(
     bracket = jnp.max(jnp.where(sides.any(axis=1), gaps, 0))
     following = jnp.where(row > 0, jnp.where(outermost.any(), _ZOOM * longest, bracket), following)
     resolved = (row == 0) & ~flat & (farthest_level > 0)
-    distance = jnp.where(resolved & (noise > 0), jnp.sqrt(nearest) * jnp.sqrt(farthest_level), 0)
+    distance = jnp.sqrt(jnp.minimum(nearest, _RATIO * farthest_level)) * jnp.sqrt(farthest_level)
+    distance = jnp.where(resolved & (noise > 0), distance, 0)
+    # Where the function has changed and then levelled off, a longer ladder has nothing to find.
+    whole |= jnp.any(
+        on_plateau & (values != values[0]) & (jnp.abs(places - places[0]) > longest / 2)
+    )
     return Reading(row, following, distance, resolved | ((row == 0) & flat & whole))
 
 
