@@ -18,9 +18,13 @@ from jaxsimopt.engine.streams import Purpose, as_key, seed_words
 from jaxsimopt.front.estimate import check_problem
 from jaxsimopt.solvers.convex.parts.region import Region, checked_region
 
-_MOST_POINTS = 20_000  # for an exact check
-_BATCHES = 32  # at each point of a statistical check
-_ROUNDING = 16  # units in the last place that a sum of four values may be out by
+_MOST_POINTS = 20_000  # a limit: for an exact check
+_MOST_PAIRS = 10_000  # a limit: for a statistical check
+_BATCHES = 32  # fitted: at each point of a statistical check
+_ROUNDING = 16  # a limit: units in the last place that a sum of four values may be out by
+_FEW_BIAS = 4  # fitted: the power that makes most pairs differ in few coordinates
+_NEAR_BIAS = 2  # fitted: the power that makes most pairs close
+_LEAST_DISTANCE = 1.5  # derived: the shortest that rounds to a move of 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,7 +116,7 @@ def check_oracle_convexity(
     check_problem(problem)
     in_range("significance", significance, above=0, below=1)
     region = region_of("check_oracle_convexity", problem, multimodular)
-    rows = 4 * _BATCHES * whole_number("pairs", pairs, most=10_000)
+    rows = 4 * _BATCHES * whole_number("pairs", pairs, most=_MOST_PAIRS)
     size = whole_number("replications", replications, least=rows, most=MAX_REPLICATIONS) // rows
     pair_key, sample_key = jax.random.split(as_key(seed_words(seed, Purpose.ESTIMATE)[0]))
     points = np.asarray(_random_pairs(region, jax.random.split(pair_key, pairs)))
@@ -167,8 +171,8 @@ def _random_pairs(region: Region, keys: Any) -> Any:
         (breadth, reach), (place, move, spread) = draws[:2], draws[2:].reshape(3, -1)
         first = member(region.lower - 0.5 + place * (region.widths + 1))
         # Moving only a few coordinates keeps the curvature of the rest from hiding a violation.
-        few = jnp.argsort(jnp.argsort(spread)) < 2 * len(spread) ** (breadth**4)
-        distance = 1.5 * (region.diameter + 1) ** (reach**2)
+        few = jnp.argsort(jnp.argsort(spread)) < 2 * len(spread) ** (breadth**_FEW_BIAS)
+        distance = _LEAST_DISTANCE * (region.diameter + 1) ** (reach**_NEAR_BIAS)
         second = member(first + few * distance * (2 * move - 1))
         middle = (first + second) / 2
         return region.points(jnp.stack([first, second, jnp.floor(middle), jnp.ceil(middle)]))

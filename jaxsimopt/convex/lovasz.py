@@ -20,6 +20,8 @@ from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.solvers.convex.parts import subgradient
 from jaxsimopt.solvers.convex.parts.region import Region, Simplex, checked_region
 
+_HULL_RTOL, _HULL_ATOL = 1e-5, 1e-4  # limits: how far rounding may leave a point outside the hull
+
 
 def lovasz_extension(
     function: Callable[[Array], Any], x: Any, space: Lattice | None = None
@@ -142,7 +144,7 @@ def _chain(x: Any, space: Any) -> tuple[Array, Simplex, Array]:
     region = checked_region("The Lovász extension", space, False)
     x = _point(x, space)
     y, member = region.locate(x), _project(region, jax.lax.stop_gradient(x))
-    if not is_traced(member) and not np.allclose(y, member, rtol=1e-5, atol=1e-4):
+    if not is_traced(member) and not np.allclose(y, member, rtol=_HULL_RTOL, atol=_HULL_ATOL):
         raise ValueError(f"x = {x} is outside the convex hull of the space; project it first.")
     simplex = region.simplex(member)
     return y, simplex, region.points(simplex.corners())

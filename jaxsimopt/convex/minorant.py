@@ -8,8 +8,8 @@ from jaxsimopt.core.solver import State
 from jaxsimopt.solvers.convex.parts.guarantee import ConvexSolver
 from jaxsimopt.solvers.convex.parts.region import Region, Simplex
 
-_ITERATIONS = 4000
-_STEP = 0.5  # of a width, over the root of the iterations
+_ITERATIONS = 4000  # fitted: a larger budget goes into larger samples
+_STEP = 0.5  # fitted: of a width, over the root of the iterations
 
 
 class MinorantState(State):

@@ -15,7 +15,7 @@ from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.estimate import check_problem
 from jaxsimopt.solvers.convex.parts.region import Region
 
-_LEAST_ITERATIONS = 100  # for the normal approximation behind a gap bound
+_LEAST_ITERATIONS = 100  # a limit: for the normal approximation behind a gap bound
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,8 +17,10 @@ from jaxsimopt.front.solve import POST_REPLICATIONS
 from jaxsimopt.roots.restarts import RootSet, search
 from jaxsimopt.stats.summary import CONFIDENCE, Summary
 
-_CLEAR = 3.0  # standard errors by which a curvature must differ from 0 for its sign to count
-_SHOWN = 20  # rows of a repr
+_CLEAR = 3.0  # fitted: standard errors by which a curvature must differ from 0 to have a sign
+_ROUNDING = 100  # a limit: units in the last place by which a scaled curvature may be out
+_MANY_UNFINISHED = 0.25  # a limit: the share of restarts cut short that earns a warning
+_SHOWN = 20  # a limit: rows of a repr
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -206,7 +208,7 @@ def _search(oracle: Any, space: Any, budget: int, seed: int, settings: dict[str,
             "The Jacobian is singular at every start, so Newton's method cannot move. Check that "
             "each equation depends on x, and that none repeats another."
         )
-    if found.unfinished_restarts > restarts / 4:
+    if found.unfinished_restarts > _MANY_UNFINISHED * restarts:
         warnings.warn(
             f"The budget cut {found.unfinished_restarts:,} of {restarts:,} restarts short, so "
             "roots may be missing. Raise it, or lower sample_size or restarts.",
@@ -243,7 +245,7 @@ def _classify(hessian: np.ndarray, stderr: np.ndarray) -> str:
     size = np.outer(*[np.where(size > 0, size, 1)] * 2)
     curvatures = np.linalg.eigvalsh((hessian + hessian.T) / 2 / size)
     # No eigenvalue moves by more than the norm of the error (Weyl).
-    doubt = _CLEAR * np.linalg.norm(stderr / size) + 100 * np.finfo(hessian.dtype).eps
+    doubt = _CLEAR * np.linalg.norm(stderr / size) + _ROUNDING * np.finfo(hessian.dtype).eps
     rising, falling = curvatures > doubt, curvatures < -doubt
     if rising.any() and falling.any():
         return "saddle"

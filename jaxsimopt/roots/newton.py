@@ -12,13 +12,16 @@ from jaxsimopt.roots.system import Linearisation, System
 
 UNUSED, RUNNING, CONVERGED, FAILED, SINGULAR = range(5)
 
-_MAX_EVALUATIONS = 60  # enough for a triple root, where convergence is linear
-_MAX_SETBACKS = 5
-_LONGEST_STEP = 0.25  # of the box's width
-_TOLERANCE = 0.1  # standard errors; solving the sample more finely than this buys nothing
-_ROUGH_TOLERANCE = 0.5  # once progress stops on a sample path that may be made of steps
-_LAST_STEP = 0.02  # of the width; it is taken unchecked, so it must be short
-_OVERHANG = 3.0  # standard errors by which noise may have carried a root on a bound outside
+_MAX_EVALUATIONS = 60  # a limit: enough for a triple root, where convergence is linear
+_MAX_SETBACKS = 5  # a limit: steps refused before a restart fails
+_LONGEST_STEP = 0.25  # fitted: of the box's width
+_WIDENING, _NARROWING = 2, 3  # fitted: of the reach, after a step that is taken or refused
+_TOLERANCE = 0.1  # fitted: standard errors; solving the sample more finely buys nothing
+_ROUGH_TOLERANCE = 0.5  # fitted: the same, once progress stops on a path that may be made of steps
+_LAST_STEP = 0.02  # a limit: of the width; it is taken unchecked, so it must be short
+_OVERHANG = 3.0  # a limit: standard errors by which noise may carry a root on a bound outside
+_DIGITS = 2 / 3  # fitted: the share of a float's digits to which a root is located
+_ROUNDING_SLACK = 2  # a limit: on a residual, in multiples of what rounding x would leave
 
 
 class Restart(NamedTuple):
@@ -103,22 +106,25 @@ def _advance(old: Restart, sample: Linearisation, system: System, scale: Array) 
     accepted = regular & ((old.evaluations == 0) | shorter)
 
     # Once progress stops, rounding in terms as large as the box may be the cause.
-    rounding = eps ** (2 / 3) * (jnp.abs(x) + jnp.minimum(scale, 1)) + ~accepted * eps * scale
+    rounding = eps**_DIGITS * (jnp.abs(x) + jnp.minimum(scale, 1)) + ~accepted * eps * scale
     tolerance = jnp.where(accepted | (system.method != "differences"), _TOLERANCE, _ROUGH_TOLERANCE)
     root = space.project(x + step, x)
     noise = jnp.sqrt(jnp.maximum(jnp.diagonal(sample.covariance), 0))
     converged = regular & jnp.all(
         (jnp.abs(root - x) <= jnp.minimum(tolerance * stderr, _LAST_STEP * scale) + rounding)
         & (jnp.abs(x + step - root) <= _OVERHANG * stderr + rounding)
-        & (jnp.abs(sample.residual) <= _OVERHANG * noise + 2 * jnp.abs(sample.jacobian) @ rounding)
+        & (
+            jnp.abs(sample.residual)
+            <= _OVERHANG * noise + _ROUNDING_SLACK * jnp.abs(sample.jacobian) @ rounding
+        )
     )
 
     taken = jnp.max(jnp.abs(x - old.x) / scale)
     moved = old._replace(x=x, inverse=inverse, step=step)
     new = select(
         accepted,
-        moved._replace(reach=jnp.minimum(2 * old.reach, _LONGEST_STEP)),
-        old._replace(reach=taken / 3, setbacks=old.setbacks + 1),
+        moved._replace(reach=jnp.minimum(_WIDENING * old.reach, _LONGEST_STEP)),
+        old._replace(reach=taken / _NARROWING, setbacks=old.setbacks + 1),
     )
     damping = jnp.minimum(1, new.reach / jnp.max(jnp.abs(new.step) / scale))
     trial = space.project(new.x + damping * new.step, new.x)

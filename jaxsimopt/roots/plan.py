@@ -12,9 +12,9 @@ from jax import Array
 from jaxsimopt.base.checks import in_range, is_traced, one_of, whole_number
 from jaxsimopt.core.spaces import Box
 
-MAX_RESTARTS = 100_000
-_EVALUATIONS = 10  # allowed for an average restart; quick ones leave more for slow ones
-_TRUSTED_SAMPLE = 16  # below this the rule gives way, and restarts are cut instead
+MAX_RESTARTS = 100_000  # a limit: each holds a few d by d matrices
+_EVALUATIONS = 10  # fitted: allowed for an average restart; quick ones leave more for slow ones
+_TRUSTED_SAMPLE = 16  # fitted: below this the rule gives way, and restarts are cut instead
 
 
 def restarts_for(sample_size: int, smallest_basin: float = 0.01) -> int:

@@ -19,9 +19,12 @@ from jaxsimopt.roots.newton import CONVERGED, RUNNING, SINGULAR, Restart
 from jaxsimopt.roots.plan import checked_starts, draw_starts, split_budget
 from jaxsimopt.roots.system import System
 
-_SEARCH_SHARE = 0.7  # of the budget, that the plan allows the search if roots are to be refined
-_SLOW_RESTART = 30  # evaluations
-_REFINING_EVALUATIONS = 3  # for an average root, and as many to spare
+_SEARCH_SHARE = 0.7  # fitted: of the budget, planned for the search if roots are to be refined
+_SLOW_RESTART = 30  # fitted: evaluations
+_REFINING_EVALUATIONS = 3  # fitted: for an average root, and as many to spare
+_SAME_STEPS = 4  # fitted: last steps within which two roots are one
+_SAME_ERRORS = 0.5  # fitted: and standard errors
+_PRIOR_COUNT = 0.5  # a limit: of roots hit once, so that certainty is never claimed
 
 
 class RootSet(Node):
@@ -164,7 +167,7 @@ def _search(
         singular_restarts=jnp.sum(statuses[0] == SINGULAR),
         unfinished_restarts=count - finished,
         # Good and Turing's estimate, with half a count more so that it never claims certainty.
-        miss_probability=(jnp.sum(hits == 1) + 0.5) / (finished + 0.5),
+        miss_probability=(jnp.sum(hits == 1) + _PRIOR_COUNT) / (finished + _PRIOR_COUNT),
         sample_size=sample_size,
         replications=spent,
         failures=jnp.sum(failures),
@@ -187,8 +190,8 @@ def _merge(restarts: Restart, hits: Array, scale: Array) -> Array:
         leader = jnp.argmin(jnp.where(left > 0, error, jnp.inf))
         # The last step was at least the error that remains, even at a multiple root. Roots
         # within half a standard error of each other could not be told apart in any case.
-        radius = 4 * (error + error[leader])[:, None] * scale[None]
-        radius += jnp.minimum(restarts.stderr, restarts.stderr[leader][None]) / 2
+        radius = _SAME_STEPS * (error + error[leader])[:, None] * scale[None]
+        radius += _SAME_ERRORS * jnp.minimum(restarts.stderr, restarts.stderr[leader][None])
         same = jnp.all(jnp.abs(restarts.x - restarts.x[leader][None]) <= radius, axis=1)
         same = same.at[leader].set(True)
         total = jnp.sum(left * same, dtype=jnp.int32)

@@ -14,7 +14,7 @@ from jaxsimopt.core.simulate import sample_moments
 from jaxsimopt.core.spaces import Box
 
 _WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
-# Times m^(-1/3). Wide enough that a sample path made of steps, such as an empirical distribution
+# Fitted: times m^(-1/3). Wide enough that a path made of steps, such as an empirical distribution
 # function, still shows its slope; central differences keep the bias on a smooth one small.
 _DIFFERENCE_STEP = 0.1
 

@@ -22,14 +22,17 @@ from jaxsimopt.solvers.annealing.parts.comparison import Comparison
 from jaxsimopt.stats.schedules import Constant, Polynomial, Schedule, as_schedule
 from jaxsimopt.stats.stopping import Sample, StoppingRule
 
-_FINAL_COOLING = 0.05  # what is left of the temperature when the budget sets the pace
-_QUANTILE = 0.15  # of the size of a move's effect: low, so that penalty terms do not set it
-_CALIBRATION = 100  # moves
-_CRITICAL = 3.0  # standard errors that tell two points apart
-_PRIOR_FREEDOM = 3  # the weight of earlier comparisons in the variance of this one
-_GROWTH_SHARE = 0.005  # of the replications so far, past which a point's sample stops growing
-_LARGEST_SAMPLE = 2**30
-_IDLE_LIMIT = 1000  # draws in a row that find no neighbour
+_FINAL_COOLING = 0.05  # fitted: what is left of the temperature when the budget sets the pace
+_QUANTILE = 0.15  # fitted: of the size of a move's effect; low, so that penalties do not set it
+_CALIBRATION = 100  # fitted: moves
+_FIRST_GAIN, _GAIN_DELAY, _LEAST_GAIN = 4, 4.0, 0.1  # fitted: the steps that track that quantile
+_CRITICAL = 3.0  # fitted: standard errors that tell two points apart
+_PRIOR_FREEDOM = 3  # fitted: the weight of earlier comparisons in the variance of this one
+_FORGETTING = 0.1  # fitted: the weight of this comparison in the variance of later ones
+_GROWTH_SHARE = 0.005  # fitted: of the replications so far, past which a sample stops growing
+_PUBLISHED_POWER = 2.1  # derived: (3.19) needs a power above 2
+_LARGEST_SAMPLE = 2**30  # a limit: counts are int32
+_IDLE_LIMIT = 1000  # a limit: draws in a row that find no neighbour
 
 
 class Walk(State):
@@ -128,7 +131,7 @@ class Annealing(Solver):
         of a move and r moves reach one point from all others.
         """
         published: dict[str, Any] = {
-            "sample_sizes": Polynomial(1, 2.1),
+            "sample_sizes": Polynomial(1, _PUBLISHED_POWER),
             "adaptive": False,
             "cooling": "logarithmic",
             "neighbourhood": None,
@@ -194,7 +197,8 @@ class Annealing(Solver):
             _GROWTH_SHARE * state.replications, state.remaining // 2
         )
         enlarged = state.replace(comparison=comparison.replace(size=2 * comparison.size))
-        following = following.replace(paired_variance=0.9 * state.paired_variance + 0.1 * variance)
+        usual = (1 - _FORGETTING) * state.paired_variance + _FORGETTING * variance
+        following = following.replace(paired_variance=usual)
         return select(state.proposed & doubtful & room, enlarged, following)
 
     def _decide(
@@ -256,7 +260,7 @@ class Annealing(Solver):
 
     def _calibrated(self, state: Walk, effect: Array) -> Array:
         """Track a quantile of the effects by stochastic approximation on its logarithm."""
-        gain = jnp.maximum(4 / jnp.sqrt(state.iteration + 4.0), 0.1)
+        gain = jnp.maximum(_FIRST_GAIN / jnp.sqrt(state.iteration + _GAIN_DELAY), _LEAST_GAIN)
         scale = state.scale * jnp.exp(gain * (_QUANTILE - (effect < state.scale)))
         scale = jnp.where(state.scale > 0, scale, effect)
         tracking = self._paced_by_budget | (state.iteration < _CALIBRATION) | (state.scale == 0)

@@ -13,6 +13,9 @@ from jaxsimopt.solvers.convex.parts.descent import Descent, SubgradientMethod
 from jaxsimopt.solvers.convex.parts.epochs import Epochs
 from jaxsimopt.solvers.convex.parts.region import Region
 
+_LEAST_PATIENCE = 0.25  # fitted: of the iterations planned
+_SETTLING = 10  # fitted: no record is kept until the patience over this has passed
+
 
 class Stall(NamedTuple):
     mean: Array  # of all objective values so far
@@ -98,13 +101,13 @@ class SSGD(SubgradientMethod):
         sigma: Any = self.sigma
         patience = len(state.x) * (sigma / tolerance) ** 2 * -jnp.log(self.delta)
         # Steps are sized for the whole plan, so a shorter wait would take slowness for a stall.
-        patience = jnp.maximum(patience, state.epochs.iterations[0] / 4)
+        patience = jnp.maximum(patience, _LEAST_PATIENCE * state.epochs.iterations[0])
         patience = patience if self.patience is None else self.patience
         change = jnp.where(jnp.isfinite(value), value - old.mean, 0)
         mean = old.mean + change / (state.iteration + 1)
         fallen = mean <= old.record - tolerance
         # The first few values are too noisy to set a record that the rest must beat.
-        settling = state.iteration < patience / 10
+        settling = state.iteration < patience / _SETTLING
         waited = jnp.where(fallen | settling, 0, old.waited + 1)
         record = jnp.where(fallen | settling, mean, old.record)
         return Stall(mean, record, waited, waited >= patience), waited >= patience

@@ -19,10 +19,14 @@ from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.convex.parts.guarantee import ConvexSolver, members, total
 from jaxsimopt.solvers.convex.parts.region import Region
 
-MAX_DIMENSION = 16
-_MOST_EPOCHS = 64  # each quadruples the sample, so no budget reaches more
-_LARGEST_SAMPLE = 2**31 - 128  # the largest float32 that fits in int32
-_CRITICAL = 2.0  # standard errors by which a difference oracle must show an improvement
+MAX_DIMENSION = 16  # a limit: there are 2^(d+1) neighbours
+_MOST_EPOCHS = 64  # a limit: each quadruples the sample, so no budget reaches more
+_LARGEST_SAMPLE = 2**31 - 128  # derived: the largest float32 that fits in int32
+_CRITICAL = 2.0  # fitted: standard errors by which a difference oracle must show an improvement
+_MOVES = 6  # from the paper, Algorithm 3: diameters of moves in an epoch
+_WIDTHS = 12  # from the paper, Algorithm 3: first half-widths in the Lipschitz constant
+_COARSEST_CELLS = 4  # fitted: at least this many of the first strides span the region
+_FIRST_DIFFERENCES = 4.0  # fitted: the first sample of a difference oracle, which needs a variance
 
 
 class Epoch(NamedTuple):
@@ -113,12 +117,12 @@ class SteepestDescent(ConvexSolver):
             (self.epsilon, self.delta) if zone is None else (diameter * zone, self.delta / 2)
         )
         count = jnp.maximum(jnp.ceil(jnp.log2(diameter * lipschitz / epsilon)), 0)
-        moves = 6 * diameter * (1 + a) / (1 - a)
-        width = (1 - a) / 12 * jnp.ldexp(lipschitz, -epoch)
+        moves = _MOVES * diameter * (1 + a) / (1 - a)
+        width = (1 - a) / _WIDTHS * jnp.ldexp(lipschitz, -epoch)
         iterations, shares = jnp.ceil(moves) * (epoch < count), count
         if zone is not None:
             last = epoch == count
-            width = jnp.where(last, (1 - a) / 12 * zone, width)
+            width = jnp.where(last, (1 - a) / _WIDTHS * zone, width)
             iterations = jnp.where(last, jnp.ceil(2 * moves), iterations)
             shares = jnp.where(last, 1, count)
         # Every interval, for each side of each neighbour at each iteration, must hold at once.
@@ -138,13 +142,13 @@ class SteepestDescent(ConvexSolver):
     def _first_stride(self, region: Region) -> Array:
         if self._aims or self.differences is not None:
             return jnp.ones(())
-        return jnp.ldexp(1.0, jnp.maximum(jnp.frexp(region.diameter / 4)[1] - 1, 0))
+        return jnp.ldexp(1.0, jnp.maximum(jnp.frexp(region.diameter / _COARSEST_CELLS)[1] - 1, 0))
 
     def _sample_size(self, state: Steepest) -> Array:
         """As a float, since a proof may ask for more than any budget."""
         if self._aims:
             return self._proof(state.region, state.epoch).sample_size
-        return jnp.ldexp(1.0 if self.differences is None else 4.0, state.epoch)
+        return jnp.ldexp(1.0 if self.differences is None else _FIRST_DIFFERENCES, state.epoch)
 
     def _neighbours(self, state: Steepest) -> tuple[Array, Array]:
         """The points, with `x` in place of those outside; and which are inside."""
@@ -176,7 +180,7 @@ class SteepestDescent(ConvexSolver):
             epoch = self._proof(state.region, state.epoch)
             improved, iterations = changes[best] <= -2 * epoch.half_width, epoch.iterations
         else:
-            improved, iterations = (changes + doubt)[best] < 0, 6 * state.region.diameter
+            improved, iterations = (changes + doubt)[best] < 0, _MOVES * state.region.diameter
         # One sample path cannot cycle. A proof, and a user's differences, need fresh samples.
         fresh = self._aims or self.differences is not None
         state = state.replace(

@@ -10,12 +10,14 @@ from jaxsimopt.base.pytree import Node, select, take
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.stats.pool import Pool
 
-CANDIDATES = 8
-SEARCH_SHARE = 0.9  # of the budget; the rest is for the last race
-_INTERIM_SHARE = 0.05  # of the replications so far, for the races on the way
-_ROUNDS, _SHORTEST_ROUND = 24, 200
-_CAUTION = 2.0  # standard errors added to a stay's mean, so that short stays seldom win by luck
-_PRIOR_SAMPLE = 32  # the weight of the usual variance in that of a stay
+CANDIDATES = 8  # a limit: points in a race
+SEARCH_SHARE = 0.9  # fitted: of the budget; the rest is for the last race
+_INTERIM_SHARE = 0.05  # fitted: of the replications so far, for the races on the way
+_ROUNDS, _SHORTEST_ROUND = 24, 200  # fitted: races in a run, and the least replications between
+_CAUTION = 2.0  # fitted: standard errors added to a stay's mean, so that luck seldom wins
+_SHORT_STAY = 4  # fitted: the replications at which that caution is doubled
+_PRIOR_SAMPLE = 32  # fitted: the weight of the usual variance in that of a stay
+_FORGETTING = 0.02  # fitted: the weight of a stay in the usual variance
 
 
 class Nomination(Node):
@@ -34,9 +36,10 @@ class Nomination(Node):
         """Add an estimate at the current point `x`: to its stay if `continued`, or as a new one."""
         stay = select(continued, self.stay.merge(seen), seen)
         # A short stay that missed a rare cost has both a low mean and a low variance.
-        size, usual = stay.count.astype(float), 0.98 * self.variance + 0.02 * stay.variance[0]
+        size = stay.count.astype(float)
+        usual = (1 - _FORGETTING) * self.variance + _FORGETTING * stay.variance[0]
         variance = (size * stay.variance[0] + _PRIOR_SAMPLE * usual) / (size + _PRIOR_SAMPLE)
-        bound = stay.objective + _CAUTION * (1 + 4 / size) * jnp.sqrt(variance / size)
+        bound = stay.objective + _CAUTION * (1 + _SHORT_STAY / size) * jnp.sqrt(variance / size)
         better = bound < self.bound
         x, bound = select(better, (x, bound), (self.x, self.bound))
         return type(self)(x, bound, stay, usual)

@@ -9,8 +9,8 @@ from jax import Array
 from jaxsimopt.base.pytree import Node, select
 from jaxsimopt.core.request import Estimates, Request
 
-BATCHES = 4  # a point; the spread of their paired differences gives the standard error
-_BATCH_STRIDE = 2**28  # between the offsets of batches, which is as large as one can be
+BATCHES = 4  # fitted: a point; the spread of their paired differences gives the standard error
+_BATCH_STRIDE = 2**28  # derived: between the offsets of batches, which is as large as one can be
 
 
 class Comparison(Node):

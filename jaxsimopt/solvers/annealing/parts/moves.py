@@ -9,14 +9,19 @@ from jax import Array
 from jaxsimopt.core.spaces import Lattice, Permutations, neighbourhoods, permutations
 from jaxsimopt.engine.streams import hash_point
 
-WORDS = 4  # random words a try
+WORDS = 4  # derived: random words a try
+_TRIES = 8  # fitted: draws made at once where some may leave the space
+# Fitted: of the styles of a lattice move, those from _PAIRED move a second coordinate, _PAIRED
+# itself the same way as the first, and those from _TRIPLED a third.
+_STYLES, _PAIRED, _TRIPLED = 8, 2, 6
+_SHORT_BIAS = 2  # fitted: the power that makes most moves short
 
 
 def tries(space: Any, neighbourhood: Any) -> int:
     """How many draws to make at once, so that one of them is likely to be in the space."""
     if isinstance(space, Permutations) or (neighbourhood == "auto" and space.A is None):
         return 1
-    return 8
+    return _TRIES
 
 
 def check(space: Any, neighbourhood: Any) -> None:
@@ -72,15 +77,15 @@ def _lattice_move(space: Lattice, x: Array, words: Array) -> tuple[Array, Array]
     """
     axes, dimension = jnp.arange(space.dimension), space.dimension
     can_rise, can_fall = x < space.upper, x > space.lower
-    coins, style = hash_point(words[1] + axes[:, None].astype(jnp.uint32)), words[2] % 8
+    coins, style = hash_point(words[1] + axes[:, None].astype(jnp.uint32)), words[2] % _STYLES
     up = ((coins & 1 == 0) | ~can_fall) & can_rise
     first = axes == _below(words[0], dimension)
-    second_up = jnp.any(first & up) == (style == 2)
-    eligible = ~first & jnp.where(second_up, can_rise, can_fall) & (style >= 2)
+    second_up = jnp.any(first & up) == (style == _PAIRED)
+    eligible = ~first & jnp.where(second_up, can_rise, can_fall) & (style >= _PAIRED)
     second = eligible & (axes == jnp.argmax(jnp.where(eligible, coins, 0)))
-    third = (axes == _below(words[2] // 8, dimension)) & (style >= 6)
+    third = (axes == _below(words[2] // _STYLES, dimension)) & (style >= _TRIPLED)
     lower, upper = space.window(x)
-    length = (upper - lower + 1.0) ** ((words[3] * 2.0**-32) ** 2)
+    length = (upper - lower + 1.0) ** ((words[3] * 2.0**-32) ** _SHORT_BIAS)
     step = jnp.minimum(length, space.limit).astype(jnp.int32)
     step = jnp.where(jnp.where(second, second_up, up), step, -step) * (first | second | third)
     point = jnp.clip(x + step, space.lower, space.upper).astype(x.dtype)

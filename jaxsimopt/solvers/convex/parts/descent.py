@@ -18,12 +18,14 @@ from jaxsimopt.solvers.convex.parts.epochs import Epochs
 from jaxsimopt.solvers.convex.parts.guarantee import ConvexSolver, members, total
 from jaxsimopt.solvers.convex.parts.region import Region, Simplex
 
-_ITERATIONS = 2000  # a larger budget goes into larger samples, which cost less than more steps
-_STEP = 0.3  # of an epoch's reach
-_MEMORY = 3  # averages weigh iteration t by about t^(_MEMORY - 1), and so forget the start
-_HEAD_START = 2.0  # standard errors, in rounding, for a corner on which the average sits
+_ITERATIONS = 2000  # fitted: a larger budget goes into larger samples, which cost less than steps
+_STEP = 0.3  # fitted: of an epoch's reach
+_MEMORY = 3  # fitted: averages weigh iteration t by about t^(_MEMORY - 1), and forget the start
+_HEAD_START = 2.0  # fitted: standard errors, in rounding, for a corner on which the average sits
 # Scaled steps often tie in size. Rounding them to this keeps the last bit from ordering the chain.
-_QUANTUM = 2.0**-12
+_QUANTUM = 2.0**-12  # fitted
+_LARGEST_SAMPLE = 10**6  # a limit: keeps the offsets of 2,000 rows within int32
+_BOUND_SLACK = 1e-5  # a limit: the share by which rounding may carry a subgradient past its bound
 
 
 class Iterate(NamedTuple):
@@ -67,7 +69,9 @@ class SubgradientMethod(ConvexSolver):
         if self.estimator is not None:
             one_of("estimator", self.estimator, subgradient.ESTIMATORS)
         if self.sample_size is not None:
-            self._set(sample_size=whole_number("sample_size", self.sample_size, most=10**6))
+            self._set(
+                sample_size=whole_number("sample_size", self.sample_size, most=_LARGEST_SAMPLE)
+            )
         for name in ("step_size", "truncation", "subgradient_bound"):
             in_range(name, getattr(self, name), above=0)
 
@@ -163,7 +167,7 @@ class SubgradientMethod(ConvexSolver):
         epoch = take(state.epochs, old.epoch)
         gradient = simplex.gradient(_differences(self._estimator, estimates, old.power))
         if self.subgradient_bound is not None:
-            too_long = jnp.sum(jnp.abs(gradient)) > self.subgradient_bound * (1 + 1e-5)
+            too_long = jnp.sum(jnp.abs(gradient)) > self.subgradient_bound * (1 + _BOUND_SLACK)
             state = state.replace(unbounded=state.unbounded | too_long)
         value = estimates.objective[0] + gradient @ (old.y - simplex.base)
         stall, stalled = self._watch(state, value)

@@ -15,6 +15,8 @@ from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.convex.parts import region
 from jaxsimopt.solvers.convex.parts.region import Region, checked_region
 
+_ROUNDING = 1e-6  # a limit: the share by which two compilations of a count may differ
+
 
 class ConvexSolver(Solver):
     """A solver aims at a guarantee if it is given `epsilon` or `indifference_zone`."""
@@ -101,4 +103,4 @@ def members(space: Lattice, points: Any) -> Any:
 
 def total(*parts: Any) -> int:
     """A sum of counts held as floats, rounded up past any difference between two compilations."""
-    return math.ceil(sum(np.sum(np.asarray(part, float)) for part in parts) * (1 + 1e-6))
+    return math.ceil(sum(np.sum(np.asarray(part, float)) for part in parts) * (1 + _ROUNDING))

@@ -18,8 +18,9 @@ from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.solvers.convex.parts.projection import project_onto_chain
 from jaxsimopt.solvers.parts.simplex import corners, ranks
 
-MAX_DIAMETER = 2**20
-MAX_DIMENSION = 1000  # a chain holds d^2 numbers
+MAX_DIAMETER = 2**20  # a limit: float32 must hold fractions of a step
+MAX_DIMENSION = 1000  # a limit: a chain holds d^2 numbers
+_NUDGE = 1e-4  # a limit: keeps a bound such as 0.3 / 0.1 from being rounded down to 2
 
 
 class Simplex(NamedTuple):
@@ -188,8 +189,7 @@ def _limits(space: Lattice, multimodular: bool | None) -> tuple[Array, Any, Any]
     summed = jnp.asarray(bool(multimodular))
     if space.A is not None:
         last, weight, single, difference, total = _classify(space.A, jnp)
-        # The nudge keeps a limit such as 0.3 / 0.1 from being rounded down to 2.
-        room = jnp.floor((space.b - space.A @ space.anchor)[:, None] / jnp.abs(weight) + 1e-4)
+        room = jnp.floor((space.b - space.A @ space.anchor)[:, None] / jnp.abs(weight) + _NUDGE)
         sides = jnp.stack([weight < 0, weight > 0]) & (last == jnp.arange(own.shape[1])[None])[None]
 
         def tightest(rows: Array) -> Array:
