@@ -9,17 +9,24 @@ import jax
 import numpy as np
 
 from jaxsimopt.base.checks import whole_number
+from jaxsimopt.core.oracle import ExternalOracle
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.estimate import check_problem, evaluate, warn_of_failures
 from jaxsimopt.front.solve import POST_REPLICATIONS
-from jaxsimopt.roots.restarts import RootSet, search
+from jaxsimopt.roots import jumps
+from jaxsimopt.roots.host import HostSystem
+from jaxsimopt.roots.restarts import SMALLEST_BASIN, RootSet, search_any
+from jaxsimopt.roots.system import System
 from jaxsimopt.stats.summary import CONFIDENCE, Summary
 
 _CLEAR = 3.0  # fitted: standard errors by which a curvature must differ from 0 to have a sign
 _ROUNDING = 100  # a limit: units in the last place by which a scaled curvature may be out
 _MANY_UNFINISHED = 0.25  # a limit: the share of restarts cut short that earns a warning
+_SMALL_CHANCE = 0.05  # a limit: a miss_probability below this needs no such warning
+_JUMPS_SHARE = 0.05  # a limit: of the budget, for the search for jumps
+_NAMED = 3  # a limit: points in a message
 _SHOWN = 20  # a limit: rows of a repr
 
 
@@ -30,12 +37,15 @@ class Roots:
     Attributes:
         stderr: Of each coordinate, by the delta method.
         interval: Their 95% intervals, `(low, high)`.
-        hits: The restarts that reached each root.
-        miss_probability: The estimated chance that one more restart would find a new root.
+        hits: The restarts that reached each root; 0 if only a probe did.
+        miss_probability: The estimated chance that a root is missing. Above 0.05, read it only as
+            saying that the search has not shown the set to be complete.
         restarts: Those made. `failed_restarts` of them reached no root, and the budget cut
             `unfinished_restarts` short.
         sample_size: That of the sample which all restarts shared.
         replications: Oracle calls in all; never more than the budget.
+        unresolved: The points at which the system is singular as far as the sample can tell. Near
+            each there may be no root, a multiple one, several, or a continuum.
 
     >>> result = jso.find_roots(lambda x, key: x**2 + 1, jso.Box([-3], [3]), budget=2000)
     >>> result.roots.shape, int(result.hits.sum())
@@ -52,6 +62,9 @@ class Roots:
     unfinished_restarts: int
     sample_size: int
     replications: int
+    unresolved: np.ndarray = dataclasses.field(
+        default_factory=lambda: np.empty((0, 0)), kw_only=True
+    )
 
     def _note(self, row: int) -> str:
         return ""
@@ -65,10 +78,12 @@ class Roots:
             for row in range(min(count, _SHOWN))
         ]
         lines += ["..."] * (count > _SHOWN)
+        if len(self.unresolved):
+            lines.append(f"singular, within the noise, near {_places(self.unresolved)}")
         lines += [
             f"{self.restarts:,} restarts ({self.failed_restarts:,} failed, "
             f"{self.unfinished_restarts:,} unfinished), {self.replications:,} replications",
-            f"chance that one more finds a new root: {self.miss_probability:.2g}",
+            f"chance that a root is missing: {self.miss_probability:.2g}",
         ]
         return "\n  ".join([f"{type(self).__name__}: {count} found", *lines])
 
@@ -104,14 +119,14 @@ class StationaryPoints(Roots):
 
 
 def find_roots(
-    oracle: Callable[..., Any],
+    oracle: Callable[..., Any] | ExternalOracle,
     space: Box,
     *,
     budget: int,
     seed: int = 0,
     sample_size: int | None = None,
     restarts: int | None = None,
-    smallest_basin: float = 0.01,
+    smallest_basin: float = SMALLEST_BASIN,
     starts: Any = "uniform",
     jacobian: str = "auto",
     difference_step: float | None = None,
@@ -119,19 +134,19 @@ def find_roots(
 ) -> Roots:
     """Find every x in the box at which the mean of `oracle(x, key)` is the zero vector.
 
-    Newton's method solves one sample-average system from many starts (Pasupathy). The oracle
-    returns one equation for each unknown, and should vary smoothly with x for a fixed key.
+    Newton's method solves one sample-average system from many starts (Pasupathy), and larger
+    samples settle the places where that one is in doubt. The oracle, which may be a `HostOracle`,
+    returns one equation for each unknown.
 
     Args:
         budget: A cap on oracle calls. A call with its automatic derivative counts as one.
         sample_size: The paper's m. It and `restarts` follow the logarithmic rule unless given.
         smallest_basin: The rule's u: the least share of the starts that a root is taken to attract.
         starts: "uniform", "sobol", a function of a key that returns a point, or an array of points.
-        jacobian: "autodiff" or "differences". "auto" takes differences only if JAX cannot
-            differentiate the oracle, or finds a singular Jacobian at every start. Ask for
-            "differences" if the oracle has both jumps and smooth parts: autodiff misses the jumps.
-        difference_step: As a share of the box's width; by default 0.1 / m^(1/3).
-        refine: Spend what the search leaves on a larger sample at the distinct roots.
+        jacobian: "autodiff" or "differences". "auto" takes differences if JAX cannot differentiate
+            the oracle, if it is seen to jump, or if a `difference_step` is given.
+        difference_step: As a share of the box's width; by default it adapts to the function.
+        refine: Spend what the restarts leave on probes and on larger samples.
 
     >>> def system(x, key):
     ...     return x**2 - 4 + jax.random.normal(key)
@@ -191,24 +206,52 @@ def find_stationary_points(
 
 def _search(oracle: Any, space: Any, budget: int, seed: int, settings: dict[str, Any]) -> RootSet:
     budget, key = whole_number("budget", budget), seed_words(seed, Purpose.SEARCH)[0]
-    found = jax.device_get(search(oracle, space, key, budget, **settings))
-    if found.singular_restarts == len(found.roots) and settings.get("jacobian", "auto") == "auto":
-        # Indicators and counts have a derivative of 0, however their means vary.
-        spent, settings = int(found.replications), settings | {"jacobian": "differences"}
-        found = jax.device_get(search(oracle, space, key, budget - spent, **settings))
-        found = found.replace(replications=found.replications + spent)
-    restarts = len(found.roots)
-    if found.failures == restarts * int(found.sample_size) and not found.found.any():
+
+    def build(oracle: Any, space: Box, jacobian: str, step: Any, stationary: bool) -> System:
+        if isinstance(oracle, ExternalOracle) and not stationary:
+            return HostSystem.of(oracle, space, jacobian, step, stationary)
+        return System.of(oracle, space, jacobian, step, stationary).replace(eager=True)
+
+    def attempt(spent: int, **changes: Any) -> RootSet:
+        found = search_any(build, oracle, space, key, budget - spent, **settings | changes)
+        return jax.device_get(found.replace(replications=found.replications + spent))
+
+    automatic = settings.get("jacobian", "auto") == "auto" and isinstance(space, Box)
+    if automatic:
+        step, stationary = settings.get("difference_step"), settings.get("stationary", False)
+        system = build(oracle, space, "auto", step, stationary)
+        automatic = system.method != "differences"
+    if automatic and space.bounded and _JUMPS_SHARE * budget >= jumps.COST:
+        jumpy = jumps.has_jumps(system, seed_words(seed, Purpose.SEARCH, [1])[0])
+        automatic = not jumpy
+        found = attempt(jumps.COST, jacobian="differences" if jumpy else "auto")
+    else:
+        found = attempt(0)
+    if automatic and found.singular_restarts == len(found.roots) - found.unfinished_restarts:
+        # The derivative is 0 wherever it was taken, however the mean varies.
+        found = attempt(int(found.replications), jacobian="differences")
+    restarts, unresolved = len(found.roots), _unresolved(found)
+    ran = restarts - int(found.unfinished_restarts)
+    if found.failures >= ran * int(found.sample_size) > 0 and not found.found.any():
         raise ValueError(
             "The oracle or its Jacobian is NaN or infinite wherever the search went. Check the "
             "oracle, or narrow the box."
         )
-    if found.singular_restarts == restarts:
+    if found.singular_restarts == ran > 0 and not found.found.any() and not len(unresolved):
         raise ValueError(
             "The Jacobian is singular at every start, so Newton's method cannot move. Check that "
             "each equation depends on x, and that none repeats another."
         )
-    if found.unfinished_restarts > _MANY_UNFINISHED * restarts:
+    if len(unresolved):
+        warnings.warn(
+            f"The system is singular near {_places(unresolved)}, as far as this budget can tell: "
+            "there may be no root there, a multiple one, several close together, or a continuum, "
+            "and standard errors there do not hold. A larger budget separates roots that are only "
+            "close or shallow; otherwise, restate the equations so that their roots are simple.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    elif restarts - ran > _MANY_UNFINISHED * restarts and found.miss_probability >= _SMALL_CHANCE:
         warnings.warn(
             f"The budget cut {found.unfinished_restarts:,} of {restarts:,} restarts short, so "
             "roots may be missing. Raise it, or lower sample_size or restarts.",
@@ -236,7 +279,18 @@ def _summary(found: RootSet) -> dict[str, Any]:
         "unfinished_restarts": int(found.unfinished_restarts),
         "sample_size": int(found.sample_size),
         "replications": int(found.replications),
+        "unresolved": _unresolved(found),
     }
+
+
+def _unresolved(found: RootSet) -> np.ndarray:
+    points = np.asarray(found.unresolved)
+    return points[np.isfinite(points).all(axis=1)]
+
+
+def _places(points: np.ndarray) -> str:
+    named = ", ".join(np.array2string(point, precision=4) for point in points[:_NAMED])
+    return named + f" and {len(points) - _NAMED} more" * (len(points) > _NAMED)
 
 
 def _classify(hessian: np.ndarray, stderr: np.ndarray) -> str:

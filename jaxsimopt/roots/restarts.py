@@ -1,30 +1,29 @@
 """The method of random restarts (Pasupathy), as a pure function."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsimopt.base.branching import in_any_run
-from jaxsimopt.base.checks import whole_number
-from jaxsimopt.base.pytree import Node, select, take
+from jaxsimopt.base.checks import in_range, one_of, whole_number
+from jaxsimopt.base.pytree import Node, take
 from jaxsimopt.core.oracle import as_pytree
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.streams import as_key
-from jaxsimopt.roots import newton
-from jaxsimopt.roots.newton import CONVERGED, RUNNING, SINGULAR, Restart
+from jaxsimopt.roots import rounds
+from jaxsimopt.roots.differences import first_spacing
+from jaxsimopt.roots.leads import probe_draws
+from jaxsimopt.roots.newton import RUNNING, SINGULAR
 from jaxsimopt.roots.plan import checked_starts, draw_starts, split_budget
-from jaxsimopt.roots.system import System
+from jaxsimopt.roots.system import Domain, System
 
-_SEARCH_SHARE = 0.7  # fitted: of the budget, planned for the search if roots are to be refined
-_SLOW_RESTART = 30  # fitted: evaluations
-_REFINING_EVALUATIONS = 3  # fitted: for an average root, and as many to spare
-_SAME_STEPS = 4  # fitted: last steps within which two roots are one
-_SAME_ERRORS = 0.5  # fitted: and standard errors
-_PRIOR_COUNT = 0.5  # a limit: of roots hit once, so that certainty is never claimed
+SMALLEST_BASIN = 0.01  # fitted: the default share of the starts that a root is taken to attract
+_WIDEST_DIFFERENCE = 0.5  # a limit: of the width
 
 
 class RootSet(Node):
@@ -33,15 +32,17 @@ class RootSet(Node):
     Attributes:
         found: Which rows hold a root. They come in lexicographic order.
         stderr: Of each coordinate of each root.
-        hits: The restarts that reached each root.
+        hits: The restarts that reached each root; 0 if only a probe did.
         sample_sizes: The replications behind each root.
         jacobian: At each root, with `jacobian_stderr`.
         objective: The objective's sample mean at each stationary point; 0 for other systems.
         failed_restarts: Those that reached no root; `singular_restarts` of them could not take a
             first step.
         unfinished_restarts: Those that the budget cut short.
-        miss_probability: The estimated chance that one more restart would find a new root.
+        miss_probability: The estimated chance that a root is missing; see `Roots`.
         failures: Replications that gave NaN or infinity.
+        unresolved: The points at which the system is singular as far as the sample can tell, and
+            NaN after them.
 
     >>> def system(x, key):
     ...     return x**2 - 1
@@ -65,6 +66,7 @@ class RootSet(Node):
     sample_size: Array
     replications: Array
     failures: Array
+    unresolved: Array | None = None
 
 
 def search(
@@ -75,7 +77,7 @@ def search(
     *,
     sample_size: int | None = None,
     restarts: int | None = None,
-    smallest_basin: float = 0.01,
+    smallest_basin: float = SMALLEST_BASIN,
     starts: Any = "uniform",
     jacobian: str = "auto",
     difference_step: float | None = None,
@@ -94,21 +96,69 @@ def search(
     >>> jax.vmap(roots)(jax.random.split(jax.random.key(0), 2)).round().tolist()
     [[-2.0, 2.0], [-2.0, 2.0]]
     """
+    settings = sample_size, restarts, smallest_basin, starts, jacobian, difference_step, refine
+    return search_any(System.of, oracle, space, key, budget, *settings, stationary)
+
+
+def search_any(
+    build: Callable[..., System],
+    oracle: Any,
+    space: Box,
+    key: Any,
+    budget: int,
+    sample_size: int | None = None,
+    restarts: int | None = None,
+    smallest_basin: float = SMALLEST_BASIN,
+    starts: Any = "uniform",
+    jacobian: str = "auto",
+    difference_step: float | None = None,
+    refine: bool = True,
+    stationary: bool = False,
+) -> RootSet:
+    """`search`, on the kind of system that `build` makes."""
     budget = whole_number("budget", budget)
     starts, restarts = checked_starts(starts, space, restarts)
-    system = System.of(oracle, space, jacobian, difference_step, stationary)
-    planned = int(_SEARCH_SHARE * budget) if refine else budget
-    if sample_size is not None and restarts is not None:
-        planned = budget
+    _check_settings(restarts, smallest_basin, jacobian, difference_step, refine, stationary)
+    system = build(oracle, space, jacobian, difference_step, bool(stationary))
+    flexible = restarts is None
+    whole = not refine or (sample_size is not None and not flexible)
+    planned = budget if whole else int(rounds.SEARCH_SHARE * budget)
     sample_size, restarts = split_budget(
         planned, system.cost, sample_size, restarts, smallest_basin
     )
     named = starts if isinstance(starts, str) else None
     given = None if named else as_pytree(starts) if callable(starts) else starts
-    return _search(system, given, as_key(key), budget, sample_size, restarts, named, refine)
+    run = _search if system.eager else _compiled_search
+    sizes = budget, sample_size, restarts
+    return run(system, given, as_key(key), *sizes, named, bool(refine), flexible)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "named", "refine"))
+def _check_settings(
+    restarts: int | None,
+    smallest_basin: float,
+    jacobian: str,
+    difference_step: float | None,
+    refine: Any,
+    stationary: Any,
+) -> None:
+    one_of("jacobian", jacobian, ("auto", "autodiff", "differences"))
+    in_range("difference_step", difference_step, above=0, most=_WIDEST_DIFFERENCE)
+    in_range("smallest_basin", smallest_basin, above=0, below=1)
+    for name, value in (("refine", refine), ("stationary", stationary)):
+        if np.ndim(value) or value not in (True, False):
+            raise TypeError(f"{name} must be True or False, not {value!r}.")
+    unused = {
+        'difference_step has no effect with jacobian="autodiff"': (
+            jacobian == "autodiff" and difference_step is not None
+        ),
+        "smallest_basin has no effect once restarts, or an array of starts, is given": (
+            restarts is not None and smallest_basin != SMALLEST_BASIN
+        ),
+    }
+    for message in filter(unused.get, unused):
+        warnings.warn(f"{message}; leave one of them out.", RuntimeWarning, stacklevel=4)
+
+
 def _search(
     system: System,
     given: Any,
@@ -118,59 +168,89 @@ def _search(
     count: int,
     named: str | None,
     refine: bool,
+    flexible: bool,
 ) -> RootSet:
+    by_differences = system.method == "differences"
+    plan, points = _plan(
+        system.space,
+        system.difference_step,
+        given,
+        key,
+        budget,
+        sample_size,
+        flexible,
+        count=count,
+        named=named,
+        refine=refine,
+        by_differences=by_differences,
+    )
+    return _outcome(rounds.run(system, plan, points), plan, count)
+
+
+_compiled_search = jax.jit(_search, static_argnames=("count", "named", "refine"))
+
+
+@functools.partial(jax.jit, static_argnames=("count", "named", "refine", "by_differences"))
+def _plan(
+    space: Box,
+    step: Any,
+    given: Any,
+    key: Array,
+    budget: Any,
+    sample_size: Any,
+    flexible: Any,
+    *,
+    count: int,
+    named: str | None,
+    refine: bool,
+    by_differences: bool,
+) -> tuple[rounds.Plan, Array]:
     start_key, sample_key = jax.random.split(key)
-    points = draw_starts(named or given, system.space, count, start_key)
-    scale = _scale(system.space, points)
+    points = draw_starts(named or given, space, count, start_key)
+    scale = _scale(space, points)
     budget, sample_size = jnp.asarray(budget, jnp.int32), jnp.asarray(sample_size, jnp.int32)
-
-    # The search and the refinement are two turns of one loop, so that the oracle compiles once.
-    def stage(carry: tuple[Any, ...], first: Array) -> tuple[tuple[Any, ...], tuple[Array, ...]]:
-        known, hits, sizes, spent = carry
-        evaluations = _REFINING_EVALUATIONS * (jnp.sum(hits > 0, dtype=jnp.int32) + 1)
-        larger = (budget - spent) // system.cost // evaluations
-        size = jnp.where(first, sample_size, jnp.maximum(larger, sample_size))
-        begun = jax.vmap(newton.begin)(known.x, (hits > 0) & (first | (size > sample_size)))
-        reserve = jnp.where(first, _SLOW_RESTART, 1)
-        ended, cost, failures = newton.solve(
-            system, begun, sample_key, size, budget - spent, scale, reserve
-        )
-        # A root that there was no budget to refine stands as it was; one that vanishes was noise.
-        revised = first | (ended.status >= CONVERGED)
-        known = jax.vmap(select)(revised, ended, known)
-        hits = _merge(known, jnp.where(known.status == CONVERGED, hits, 0), scale)
-        sizes = jnp.where(revised, size, sizes)
-        return (known, hits, sizes, spent + cost), (ended.status, failures)
-
-    ones = jnp.ones(count, jnp.int32)
-    start = jax.vmap(newton.begin)(points, ones > 0), ones, ones, jnp.zeros((), jnp.int32)
-    stages = jnp.array([True, False] if refine else [True])
-    (known, hits, sizes, spent), (statuses, failures) = jax.lax.scan(stage, start, stages)
-
-    order = jnp.lexsort((*known.x.T[::-1], hits == 0))
-    known, hits, sizes = take((known, hits, sizes), order)
-    finished = jnp.sum(statuses[0] != RUNNING)
-
-    def shown(values: Array) -> Array:
-        return jax.vmap(jnp.where, (0, 0, None))(hits > 0, values, jnp.nan)
-
-    return RootSet(
-        roots=shown(known.x),
-        found=hits > 0,
-        stderr=shown(known.stderr),
-        hits=hits,
-        sample_sizes=jnp.where(hits > 0, sizes - known.sample.failures, 0),
-        jacobian=shown(known.sample.jacobian),
-        jacobian_stderr=shown(known.sample.jacobian_stderr),
-        objective=shown(known.sample.objective),
-        failed_restarts=finished - jnp.sum(hits),
-        singular_restarts=jnp.sum(statuses[0] == SINGULAR),
-        unfinished_restarts=count - finished,
-        # Good and Turing's estimate, with half a count more so that it never claims certainty.
-        miss_probability=(jnp.sum(hits == 1) + _PRIOR_COUNT) / (finished + _PRIOR_COUNT),
+    plan = rounds.Plan(
+        domain=Domain(space, scale, by_differences, by_differences and step is None),
+        spacing=first_spacing(scale, sample_size) if step is None else step * scale,
+        budget=budget,
         sample_size=sample_size,
-        replications=spent,
-        failures=jnp.sum(failures),
+        sample_key=sample_key,
+        draws=probe_draws(jax.random.fold_in(key, 2), rounds.MOST_PROBINGS, len(scale)),
+        refine=refine,
+        probing=jnp.asarray(named is not None),
+        flexible=jnp.asarray(flexible),
+    )
+    return plan, points
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _outcome(progress: rounds.Progress, plan: rounds.Plan, count: int) -> RootSet:
+    everything, statuses = progress.sites, progress.restarts.status[:count]
+    sites = take(everything, slice(count))
+    end, found, finished = sites.end, sites.roots, jnp.sum(statuses != RUNNING)
+    doubtful = jnp.argsort(~everything.unresolved, stable=True)[:count]
+
+    def shown(values: Array, rows: Array = found) -> Array:
+        return jax.vmap(jnp.where, (0, 0, None))(rows, values, jnp.nan)
+
+    overflowed = everything.roots[count]
+    return RootSet(
+        roots=shown(end.x),
+        found=found,
+        stderr=shown(end.stderr),
+        hits=sites.hits * found,
+        sample_sizes=end.sample.successes * found,
+        jacobian=shown(end.sample.jacobian),
+        jacobian_stderr=shown(end.sample.jacobian_stderr),
+        objective=shown(end.sample.objective),
+        failed_restarts=finished - jnp.sum(sites.hits * found),
+        singular_restarts=jnp.sum(statuses == SINGULAR),
+        unfinished_restarts=count - finished,
+        miss_probability=jnp.maximum(rounds.miss_probability(progress, plan.domain), overflowed),
+        sample_size=plan.sample_size,
+        replications=progress.spent,
+        failures=progress.failures,
+        unresolved=shown(everything.end.x[doubtful], everything.unresolved[doubtful]),
     )
 
 
@@ -179,23 +259,3 @@ def _scale(space: Box, starts: Array) -> Array:
     width = space.upper - space.lower
     extent = jnp.maximum(jnp.ptp(starts, axis=0), jnp.max(jnp.abs(starts), axis=0))
     return jnp.where(jnp.isfinite(width), width, 2 * jnp.where(extent > 0, extent, 1))
-
-
-def _merge(restarts: Restart, hits: Array, scale: Array) -> Array:
-    """Give the hits of each cluster of equal roots to its most accurate member."""
-    error = jnp.max(restarts.resolution / scale[None], axis=1)
-
-    def gather(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, merged = carry
-        leader = jnp.argmin(jnp.where(left > 0, error, jnp.inf))
-        # The last step was at least the error that remains, even at a multiple root. Roots
-        # within half a standard error of each other could not be told apart in any case.
-        radius = _SAME_STEPS * (error + error[leader])[:, None] * scale[None]
-        radius += _SAME_ERRORS * jnp.minimum(restarts.stderr, restarts.stderr[leader][None])
-        same = jnp.all(jnp.abs(restarts.x - restarts.x[leader][None]) <= radius, axis=1)
-        same = same.at[leader].set(True)
-        total = jnp.sum(left * same, dtype=jnp.int32)
-        return left * ~same, merged.at[leader].add(total)
-
-    start = hits, jnp.zeros_like(hits)
-    return jax.lax.while_loop(lambda carry: in_any_run(carry[0].any()), gather, start)[1]

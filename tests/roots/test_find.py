@@ -93,7 +93,6 @@ def quadratic(a, b, c, noise, x, key):
         ((1e-6, 0, -4e-6, 1e-8), (-5, 5), [-2, 2]),
         ((1e6, 0, -4e6, 1e4), (-5, 5), [-2, 2]),
         ((1, 0, -1e-8, 0), (-1e-3, 1e-3), [-1e-4, 1e-4]),
-        ((1, 0, 0, 0), (-1, 2), [0]),
         ((1, 0, -1, 0), (-1e4, 1e4), [-1, 1]),
     ],
 )
@@ -102,6 +101,14 @@ def test_quadratics_at_the_edges(coefficients, bounds, expected):
     result = jso.find_roots(oracle, jso.Box(*bounds), budget=20_000, restarts=20, sample_size=20)
     slack = 4 * result.stderr.max(initial=0) + 2e-4 * min(bounds[1] - bounds[0], 1)
     np.testing.assert_allclose(result.roots[:, 0], expected, atol=slack)
+    assert result.hits.sum() + result.failed_restarts == 20
+
+
+def test_an_exact_double_root_is_found_and_called_singular():
+    oracle = Partial(quadratic, 1.0, 0.0, 0.0, 0.0)
+    with pytest.warns(RuntimeWarning, match="singular near"):
+        result = jso.find_roots(oracle, jso.Box(-1, 2), budget=20_000, restarts=20, sample_size=20)
+    np.testing.assert_allclose(result.roots[:, 0], [0], atol=2e-4)
     assert result.hits.sum() + result.failed_restarts == 20
 
 
