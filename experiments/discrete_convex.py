@@ -193,6 +193,21 @@ def failure_rates(out, runs):
     save_table(pd.DataFrame(rows, columns=columns), out, "failure_rates")
 
 
+def loose_constraints(out, runs):
+    """Limits that do not bind at the optimum, on a wide lattice. The start's gap is 3.0."""
+    problem, rows = jso.problems.separable_convex(dimension=10, levels=1000), []
+    for name, solver, limits in (
+        ("box", SSGD(), {}),
+        ("sum(x) <= 10000", SSGD(), {"A": [[1] * 10], "b": [10_000]}),
+        ("multimodular=True", SSGD(multimodular=True), {}),
+    ):
+        limited = problem.replace(space=jso.Lattice([1] * 10, 1000, **limits))
+        gaps = jax.vmap(problem.exact)(batch(solver, limited, 200_000, runs).x)
+        rows.append((name, runs, *np.quantile(gaps, [0.1, 0.5, 0.9])))
+    table = pd.DataFrame(rows, columns=["space", "runs", "10%", "median gap", "90%"])
+    save_table(table.round(2), out, "loose_constraints")
+
+
 def gap_bounds(out, seeds):
     problem, rows = jso.problems.separable_convex(dimension=4), []
     for level in (5, 15, 25):
@@ -216,6 +231,7 @@ def main():
         return
     every_size = [(10, n) for n in range(30, 151, 30)] + [(d, 30) for d in range(20, 51, 10)]
     figure_1(out, *((every_size, 100) if full else ([(10, 30), (10, 60), (20, 30)], 5)))
+    loose_constraints(out, 40)
     gap_bounds(out, 100)
     failure_rates(out, 1000)
     table_2(out, *((TABLE_2, 10) if full else ([(4, 10), (4, 30)], 3)))

@@ -75,6 +75,9 @@ class SSGD(SubgradientMethod):
             raise ValueError(
                 "early_stopping cuts a proven run short: give epsilon, sigma, lipschitz."
             )
+        if not self.early_stopping:
+            reason = "without early_stopping=True; set that, or leave it out"
+            self._unused(reason, tolerance=None, patience=None)
 
     @classmethod
     def as_published(cls, *, sigma: float, lipschitz: float, **settings: Any) -> Self:

@@ -16,7 +16,7 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import sample_moments
 from jaxsimopt.core.solver import State, register
 from jaxsimopt.core.status import Status
-from jaxsimopt.solvers.convex.parts.guarantee import ConvexSolver, members, total
+from jaxsimopt.solvers.convex.parts.guarantee import NO_GUARANTEE, ConvexSolver, members, total
 from jaxsimopt.solvers.convex.parts.region import Region
 
 MAX_DIMENSION = 16  # a limit: there are 2^(d+1) neighbours
@@ -86,6 +86,12 @@ class SteepestDescent(ConvexSolver):
             if not callable(self.differences):
                 raise TypeError("differences must be a function of (x, y, key).")
             self._set(differences=as_pytree(self.differences))
+            if not self._aims:
+                self._unused(NO_GUARANTEE, bias_ratio=0)
+        else:
+            self._unused("without differences; give those, or leave it out", cost=1)
+            if not self._aims:  # a proof does allow for it, at a price
+                self._unused("without differences and a guarantee; leave it out", bias_ratio=0)
 
     @classmethod
     def as_published(cls, *, sigma: float, lipschitz: float, **settings: Any) -> Self:
@@ -142,7 +148,9 @@ class SteepestDescent(ConvexSolver):
     def _first_stride(self, region: Region) -> Array:
         if self._aims or self.differences is not None:
             return jnp.ones(())
-        return jnp.ldexp(1.0, jnp.maximum(jnp.frexp(region.diameter / _COARSEST_CELLS)[1] - 1, 0))
+        return jnp.ldexp(
+            1.0, jnp.maximum(jnp.frexp(region.longest_move / _COARSEST_CELLS)[1] - 1, 0)
+        )
 
     def _sample_size(self, state: Steepest) -> Array:
         """As a float, since a proof may ask for more than any budget."""

@@ -13,14 +13,15 @@ from jaxsimopt.base.pytree import select, static, take
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import State
 from jaxsimopt.core.status import Status
-from jaxsimopt.solvers.convex.parts import epochs, subgradient
+from jaxsimopt.solvers.convex.parts import epochs, subgradient, walls
 from jaxsimopt.solvers.convex.parts.epochs import Epochs
-from jaxsimopt.solvers.convex.parts.guarantee import ConvexSolver, members, total
+from jaxsimopt.solvers.convex.parts.guarantee import NO_GUARANTEE, ConvexSolver, members, total
 from jaxsimopt.solvers.convex.parts.region import Region, Simplex
 
 _ITERATIONS = 2000  # fitted: a larger budget goes into larger samples, which cost less than steps
 _STEP = 0.3  # fitted: of an epoch's reach
 _MEMORY = 3  # fitted: averages weigh iteration t by about t^(_MEMORY - 1), and forget the start
+_EARLY = 0.25  # fitted: of an epoch, in which a walk that began on a wall may forget its slope
 _HEAD_START = 2.0  # fitted: standard errors, in rounding, for a corner on which the average sits
 # Scaled steps often tie in size. Rounding them to this keeps the last bit from ordering the chain.
 _QUANTUM = 2.0**-12  # fitted
@@ -40,7 +41,7 @@ class Iterate(NamedTuple):
 
 
 class Descent(State):
-    region: Region
+    region: Region  # unless it is a box, coarsened to the epoch's stride
     epochs: Epochs
     sample_size: Array
     rounding_size: Array
@@ -74,6 +75,8 @@ class SubgradientMethod(ConvexSolver):
             )
         for name in ("step_size", "truncation", "subgradient_bound"):
             in_range(name, getattr(self, name), above=0)
+        if not self._aims:
+            self._unused(NO_GUARANTEE, subgradient_bound=None)
 
     @property
     def _estimator(self) -> str:
@@ -96,6 +99,9 @@ class SubgradientMethod(ConvexSolver):
         """The memory of a rule for stopping early, and its verdict on this objective value."""
         return None, jnp.array(False)
 
+    def _coarsens(self, region: Region) -> bool:
+        return not (region.box or self._aims)
+
     def start(self, state: State, key: Array) -> Descent:
         region, dimension = Region.of(state.space, self.multimodular), state.space.dimension
         rows, budget = subgradient.rows(self._estimator, dimension), state.budget
@@ -114,9 +120,12 @@ class SubgradientMethod(ConvexSolver):
             )
         else:
             left = budget - (epochs.ROUNDING_SHARE * budget).astype(jnp.int32)
-            plan = epochs.coarse_to_fine(region.diameter, jnp.maximum(left // (rows * size), 1))
+            plan = epochs.coarse_to_fine(region.longest_move, jnp.maximum(left // (rows * size), 1))
             rounding_size, funded = jnp.asarray(jnp.inf), jnp.array(False)
         y, zero = region.locate(state.x), jnp.zeros((), jnp.int32)
+        if self._coarsens(region):
+            region = region.coarsened(plan.stride[0])
+            y = region.project(y)
         descent = Descent.extend(
             state,
             region=region,
@@ -165,7 +174,12 @@ class SubgradientMethod(ConvexSolver):
     def _step(self, state: Descent, estimates: Estimates) -> Descent:
         region, old, simplex = state.region, state.iterate, state.simplex
         epoch = take(state.epochs, old.epoch)
-        gradient = simplex.gradient(_differences(self._estimator, estimates, old.power))
+        # A proof has its own truncation, and steps set by hand do not depend on earlier slopes.
+        scaled = not self._aims and self.step_size is None
+        cell = jnp.maximum(jnp.max(simplex.stride), 1)
+        usual = jnp.sqrt(jnp.max(old.power)) * cell
+        differences, lost = walls.differences(self._estimator, estimates, usual, scaled)
+        gradient = simplex.gradient(differences)
         if self.subgradient_bound is not None:
             too_long = jnp.sum(jnp.abs(gradient)) > self.subgradient_bound * (1 + _BOUND_SLACK)
             state = state.replace(unbounded=state.unbounded | too_long)
@@ -176,14 +190,19 @@ class SubgradientMethod(ConvexSolver):
 
         memory = 1 if self._aims else _MEMORY
         weight = memory / (old.age + memory)
+        if scaled:
+            gradient = region.own_slopes(gradient)
         power = old.power + weight * (gradient**2 - old.power)
+        if scaled:
+            early = old.age < _EARLY * epoch.iterations
+            power = jnp.where(early & walls.left_behind(differences, usual), gradient**2, power)
+        power = jnp.where(lost, old.power, power)
         # Kahan's compensation: a proof's run is long enough for float32 to drop the updates.
         change = weight * (old.y - old.average) + old.residue
         average = old.average + change
         residue = change - (average - old.average)
-        target = old.y - self._move(region, epoch, old.age, power, gradient)
+        target = self._target(region, epoch, old, power, gradient)
         # Where the whole chain fails there is no slope to follow, so go back half way.
-        lost = ~estimates.usable.any()
         target = jnp.where(lost, (old.y + old.safe) / 2, target)
 
         ended = (old.age + 1 >= epoch.iterations) | stalled
@@ -201,29 +220,37 @@ class SubgradientMethod(ConvexSolver):
         # The nearest lattice point is a corner, unless rounding error has left the hull.
         nearest = jnp.floor(average + 0.5)
         x = region.points(nearest[None])
+        x = jnp.where(region.contains(nearest) & members(state.space, x), x[0], state.x)
+        stride = state.epochs.stride[new.epoch]
+        if self._coarsens(region):
+            region = when(
+                ended, lambda _: Region.of(state.space, self.multimodular).coarsened(stride), region
+            )
+            stride = jnp.where(ended, stride, cell)
         return state.replace(
-            x=jnp.where(region.contains(nearest) & members(state.space, x), x[0], state.x),
+            x=x,
+            region=region,
             iteration=state.iteration + 1,
             iterate=new,
-            simplex=region.simplex(y, state.epochs.stride[new.epoch]),
+            simplex=region.simplex(y, stride),
             rounding=rounding,
             stall=stall,
         )
 
-    def _move(
-        self, region: Region, epoch: Epochs, age: Array, power: Array, gradient: Array
+    def _target(
+        self, region: Region, epoch: Epochs, old: Iterate, power: Array, gradient: Array
     ) -> Array:
         if self.step_size is not None:
-            return self.step_size * gradient
+            return old.y - self.step_size * gradient
         if self._aims:
-            return epoch.step * gradient
-        reach = jnp.minimum(region.widths, epoch.step)
-        if not region.box:
-            # The projection is Euclidean, so all coordinates must share one step size.
-            reach, power = jnp.mean(reach), jnp.mean(power)
-        fading = (1 - age / epoch.iterations) / jnp.sqrt(age + 1)
-        move = _STEP * reach * fading * gradient / jnp.sqrt(jnp.where(power > 0, power, 1))
-        return jnp.round(move / _QUANTUM) * _QUANTUM
+            return old.y - epoch.step * gradient
+        reach, power = map(region.pooled, (jnp.minimum(region.own_widths, epoch.step), power))
+        fading = (1 - old.age / epoch.iterations) / jnp.sqrt(old.age + 1)
+        size = jnp.sqrt(jnp.where(power > 0, power, 1))
+        move = _STEP * reach * fading * gradient / size
+        # A coordinate with no slope at all gives way as readily as any other.
+        rates = reach / jnp.where(power > 0, size, jnp.min(jnp.where(power > 0, size, jnp.inf)))
+        return region.moved(old.y, -jnp.round(move / _QUANTUM) * _QUANTUM, rates)
 
     def _required(self, region: Region) -> int:
         plan, rounding_size = jax.jit(type(self)._proof)(self, region)
@@ -254,13 +281,3 @@ def _rounding_count(state: Descent) -> Array:
     """The next replications at each corner."""
     wanted = jnp.minimum(state.rounding_size - state.corners.count[0], state.sample_size)
     return jnp.minimum(wanted.astype(jnp.int32), state.remaining // len(state.corners.count))
-
-
-def _differences(estimator: str, estimates: Estimates, power: Array) -> Array:
-    """The change at each step of the chain. A step into failure counts as a steep rise."""
-    before, after = subgradient.ends(estimator, estimates.objective)
-    known = jnp.isfinite(before) & jnp.isfinite(after)
-    differences = jnp.where(known, after - before, 0)
-    steep = jnp.maximum(jnp.sqrt(jnp.max(power)), jnp.max(jnp.abs(differences)))
-    wall = jnp.where(steep > 0, steep, 1) * (1.0 * jnp.isinf(after) - jnp.isinf(before))
-    return differences + wall

@@ -1,12 +1,13 @@
 """What the solvers for discrete convex problems share: their region and their guarantee."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsimopt.base.checks import MAX_REPLICATIONS, in_range
+from jaxsimopt.base.checks import MAX_REPLICATIONS, in_range, is_traced
 from jaxsimopt.base.pytree import static
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import Solver
@@ -15,6 +16,8 @@ from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.convex.parts import region
 from jaxsimopt.solvers.convex.parts.region import Region, checked_region
 
+NO_GUARANTEE = "without a guarantee; give epsilon or indifference_zone too, or leave it out"
+_DELTA = 0.05  # a limit: the customary risk
 _ROUNDING = 1e-6  # a limit: the share by which two compilations of a count may differ
 
 
@@ -24,15 +27,14 @@ class ConvexSolver(Solver):
     multimodular: bool | None = static(default=None)
     epsilon: float | None = None
     indifference_zone: float | None = None
-    delta: float = 0.05
+    delta: float = _DELTA
     sigma: float | None = None
     lipschitz: float | None = None
 
     spaces = (Lattice,)
 
     def __post_init__(self) -> None:
-        if self.multimodular not in (None, True, False):
-            raise TypeError(f"multimodular must be True, False or None, not {self.multimodular!r}.")
+        region.check_multimodular(self.multimodular)
         for name in ("epsilon", "indifference_zone", "sigma", "lipschitz"):
             in_range(name, getattr(self, name), above=0, below=math.inf)
         in_range("delta", self.delta, above=0, below=1)
@@ -43,6 +45,16 @@ class ConvexSolver(Solver):
                 "A guarantee needs sigma, lipschitz, and epsilon or indifference_zone. Give all "
                 "three, or none for a search without one."
             )
+        if not self._aims:
+            self._unused(NO_GUARANTEE, delta=_DELTA)
+
+    def _unused(self, reason: str, **defaults: Any) -> None:
+        """Warn of each of these settings that differs from its default."""
+        for name, default in defaults.items():
+            value = getattr(self, name)
+            if not is_traced(value) and np.any(value != default):
+                message = f"{type(self).__name__}'s {name} has no effect {reason}."
+                warnings.warn(message, RuntimeWarning, stacklevel=5)
 
     @property
     def _aims(self) -> bool:

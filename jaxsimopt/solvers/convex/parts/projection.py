@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.base.branching import in_any_run
+
 
 def project_onto_chain(
     target: Array, lower: Array, upper: Array, least_rise: Array, most_rise: Array, grid: Array
@@ -53,3 +55,42 @@ def _read(inputs: Array, outputs: Array, at: Array) -> Array:
     right = jnp.min(jnp.where(before, jnp.inf, corners), axis=1)
     between = left[1] + (right[1] - left[1]) * ((at - left[0]) / (right[0] - left[0]))
     return jnp.where(jnp.isinf(left[0]), right[1], jnp.where(jnp.isinf(right[0]), left[1], between))
+
+
+def project_rises(
+    target: Array, weights: Array, lower: Array, upper: Array, least: Array, most: Array
+) -> Array:
+    """Nearly the same set's nearest member, measured in the rises; they are given and returned.
+
+    Rise i gives way in proportion to `weights[i]`. A limit on a running total becomes limits on
+    its terms: the values that they take when that total binds. The result is exact only to
+    rounding, so it must still go through `project_onto_chain`.
+    """
+    axes = jnp.arange(len(target))
+
+    def implied(limit: Array, own: Array, other: Array) -> Array:
+        """By the limit before it, or by the one after it unless that rests on this one."""
+        earlier = limit >= jnp.pad(limit[:-1], (1, 0)) + own
+        return earlier | jnp.pad((limit[:-1] >= (limit - other)[1:]) & (own > other)[1:], (0, 1))
+
+    def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, low, high = carry
+        last = jnp.argmax(left)
+        terms = (axes <= last)[None]
+        # The total is a broken line in the shift, with a corner where each term meets a limit.
+        shifts = jnp.concatenate([(low - target) / weights, (high - target) / weights])
+
+        def shifted(shifts: Array) -> Array:
+            moved = target[None] + shifts[:, None] * weights[None]
+            return jnp.clip(moved, low[None], high[None])
+
+        totals = jnp.sum(shifted(shifts) * terms, axis=1)
+        ends = jnp.stack([lower[last], upper[last]])
+        tight = shifted(jax.vmap(_read, (None, None, 0))(totals, shifts, ends))
+        new = jnp.where(terms & left.any(), tight, jnp.stack([low, high]))
+        return left.at[last].set(False), new[0], new[1]
+
+    binding = ~implied(upper, most, least) | ~implied(-lower, -least, -most)
+    start = binding, least, most
+    _, low, high = jax.lax.while_loop(lambda carry: in_any_run(carry[0].any()), narrow, start)
+    return jnp.clip(target, low, high)

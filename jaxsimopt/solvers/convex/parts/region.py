@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsimopt.base.branching import when
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.spaces import Lattice
-from jaxsimopt.solvers.convex.parts.projection import project_onto_chain
+from jaxsimopt.solvers.convex.parts.projection import project_onto_chain, project_rises
 from jaxsimopt.solvers.parts.simplex import corners, ranks
 
 MAX_DIAMETER = 2**20  # a limit: float32 must hold fractions of a step
 MAX_DIMENSION = 1000  # a limit: a chain holds d^2 numbers
+_LEAST_WEIGHT = 1e-4  # a limit: on the ratio of two step sizes in a projection, for float32
 _NUDGE = 1e-4  # a limit: keeps a bound such as 0.3 / 0.1 from being rounded down to 2
 
 
@@ -89,6 +91,34 @@ class Region(Node):
         """The paper's N."""
         return jnp.maximum(jnp.max(self.widths), 1)
 
+    @property
+    def own_widths(self) -> Array:
+        """Those of the user's own coordinates, which for running totals are the rises."""
+        if self.box:
+            return self.widths
+        return jnp.where(self.summed, self.most_rise - self.least_rise, self.widths)
+
+    @property
+    def longest_move(self) -> Array:
+        return jnp.maximum(jnp.max(self.own_widths), 1)
+
+    @property
+    def free(self) -> Array:
+        """Whether no limit on a rise can bind, so that the region is a box after all."""
+        lowest, highest = (jnp.pad(bound[:-1], (1, 0)) for bound in (self.lower, self.upper))
+        least, most = self.lower - highest, self.upper - lowest
+        return jnp.all((self.least_rise <= least) & (self.most_rise >= most))
+
+    def coarsened(self, stride: Array) -> Self:
+        """The hull of the members, such as the origin, whose coordinates `stride` divides."""
+        levels, rises = (
+            (jnp.ceil(low / stride) * stride, jnp.floor(high / stride) * stride)
+            for low, high in ((self.lower, self.upper), (self.least_rise, self.most_rise))
+        )
+        (lower, upper), (least, most) = _tighten(levels, rises)
+        region = self.replace(lower=lower, upper=upper, least_rise=least, most_rise=most)
+        return region.replace(centre=region.project(_deep_point(region)))
+
     def locate(self, x: Array) -> Array:
         """The coordinates of a point of the lattice or of its hull."""
         shifted = (x - self.origin).astype(float)
@@ -114,6 +144,32 @@ class Region(Node):
         limits = self.lower, self.upper, self.least_rise, self.most_rise
         return project_onto_chain(y, *limits, self.grid)
 
+    def own_slopes(self, gradient: Array) -> Array:
+        """A gradient with respect to the user's own coordinates."""
+        if self.box:
+            return gradient
+        return jnp.where(self.summed, jax.lax.cumsum(gradient, reverse=True), gradient)
+
+    def pooled(self, values: Array) -> Array:
+        """Under limits on differences the projection is Euclidean, so steps must share one size."""
+        return values if self.box else jnp.where(self.summed | self.free, values, jnp.mean(values))
+
+    def moved(self, y: Array, move: Array, step_sizes: Array) -> Array:
+        """`y` after a `move` of the user's own coordinates; it is still to be projected.
+
+        Steps in the running totals themselves would be ill-conditioned, by a factor of d^2.
+        """
+        if self.box:
+            return y + move
+
+        def by_rises(_: Array) -> Array:
+            limits = self.lower, self.upper, self.least_rise, self.most_rise
+            weights = jnp.maximum(step_sizes / jnp.max(step_sizes), _LEAST_WEIGHT)
+            target = jnp.diff(y, prepend=0) + move
+            return jnp.cumsum(project_rises(target, jnp.nan_to_num(weights, nan=1), *limits))
+
+        return when(self.summed, by_rises, y + move)
+
     def around(self, y: Array, radius: Array) -> Self:
         """The part within `radius` of the member `y`. It serves only to project onto."""
         radius = jnp.ceil(radius / self.grid) * self.grid
@@ -124,7 +180,8 @@ class Region(Node):
     def simplex(self, y: Array, stride: Array | float = 1.0) -> Simplex:
         """A simplex of members that holds `y`, which has been projected.
 
-        In a box, a `stride` above 1 takes it from a coarser lattice.
+        A `stride` above 1 takes it from a coarser lattice, to which any region but a box must have
+        been `coarsened`.
         """
         if self.box:
             cells = jnp.floor(jnp.minimum(y - self.lower, jnp.maximum(self.widths - 1, 0)) / stride)
@@ -134,12 +191,12 @@ class Region(Node):
             return Simplex(base, strides, ranks((y - base) * share), share)
         # Ties are broken as if y had moved a little way towards the centre. That point is inside
         # every face, and so is its simplex.
-        inwards, free = self.centre - y, self.widths > 0
+        inwards, free, y = self.centre - y, self.widths > 0, y / stride
         base = jnp.where(inwards < 0, jnp.ceil(y) - 1, jnp.floor(y))
         group = jnp.cumsum(self.least_rise < self.most_rise)
         rank = ranks(y - base, inwards, last=-group)
         sizes = jnp.sum(group[None] == group[:, None], axis=1)
-        return Simplex(base, free.astype(float), rank, free / sizes)
+        return Simplex(stride * base, stride * free.astype(float), rank, free / sizes / stride)
 
 
 def mismatch(space: Lattice, multimodular: bool | None) -> str | None:
@@ -160,8 +217,14 @@ def mismatch(space: Lattice, multimodular: bool | None) -> str | None:
     )
 
 
+def check_multimodular(multimodular: Any) -> None:
+    if multimodular not in (None, True, False):
+        raise TypeError(f"multimodular must be True, False or None, not {multimodular!r}.")
+
+
 def checked_region(name: str, space: Any, multimodular: bool | None) -> Region:
     """The region, or an error that says why the method `name` cannot take the space."""
+    check_multimodular(multimodular)
     if not isinstance(space, Lattice):
         raise TypeError(f"{name} needs a Lattice, not {space!r}.")
     if reason := mismatch(space, multimodular):
