@@ -1,5 +1,7 @@
 """A linear function below a convex objective, from subgradients averaged along a descent."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,11 +14,28 @@ _ITERATIONS = 4000  # fitted: a larger budget goes into larger samples
 _STEP = 0.5  # fitted: of a width, over the root of the iterations
 
 
+class Tails(NamedTuple):
+    """The largest error so far; and sums of the errors' powers, in units of that."""
+
+    largest: Array
+    squares: Array
+    fourths: Array
+
+    def add(self, errors: Array) -> "Tails":
+        largest = jnp.maximum(self.largest, jnp.abs(errors))
+        old, new = (
+            (part / jnp.where(largest > 0, largest, 1)) ** 2 for part in (self.largest, errors)
+        )
+        return Tails(largest, old * self.squares + new, old**2 * self.fourths + new**2)
+
+
 class MinorantState(State):
     """With z = (1, y - the coordinates of x), `plane @ z` estimates a bound on f(y) - f(x).
 
     Attributes:
         covariance: Of one iteration's plane, averaged over the iterations.
+        tails: Of the errors in the objective at x, and then in each entry of the plane.
+        magnitude: The objective's largest, which sets its rounding error.
     """
 
     region: Region
@@ -26,6 +45,8 @@ class MinorantState(State):
     sample_size: Array
     plane: Array
     covariance: Array
+    tails: Tails
+    magnitude: Array
 
 
 class Minorant(ConvexSolver):
@@ -52,6 +73,8 @@ class Minorant(ConvexSolver):
             sample_size=jnp.maximum(state.budget // (self.rows(dimension) * _ITERATIONS), 1),
             plane=jnp.zeros(dimension + 1),
             covariance=jnp.zeros((dimension + 1, dimension + 1)),
+            tails=Tails(*jnp.zeros((3, dimension + 2))),
+            magnitude=0.0,
         )
 
     def propose(self, state: MinorantState, key: Array) -> Request:
@@ -70,14 +93,14 @@ class Minorant(ConvexSolver):
         values = jnp.where(estimates.usable, estimates.objective, 0)  # a failure voids the bound
         first, second = map(plane, values.reshape(2, -1))
         mean, error = (first + second) / 2, (first - second) / 2
+        level = (values[0] - values[len(values) // 2]) / 2
         weight = 1 / (state.iteration + 1)
-        power = state.power + weight * (mean[1:] ** 2 - state.power)
-        reach, size = region.widths, power
-        if not region.box:
-            reach, size = jnp.mean(reach), jnp.mean(size)
+        slopes = region.own_slopes(mean[1:])
+        power = state.power + weight * (slopes**2 - state.power)
+        reach, size = map(region.pooled, (region.own_widths, power))
         iterations = state.budget // (len(values) * state.sample_size)
         step = _STEP * reach / jnp.sqrt(iterations * jnp.where(size > 0, size, 1))
-        y = region.project(state.y - step * mean[1:])
+        y = region.project(region.moved(state.y, -step * slopes, step))
         return state.replace(
             y=y,
             simplex=region.simplex(y),
@@ -85,4 +108,6 @@ class Minorant(ConvexSolver):
             iteration=state.iteration + 1,
             plane=state.plane + weight * (mean - state.plane),
             covariance=state.covariance + weight * (jnp.outer(error, error) - state.covariance),
+            tails=state.tails.add(jnp.concatenate([level[None], error])),
+            magnitude=jnp.maximum(state.magnitude, jnp.max(jnp.abs(values))),
         )

@@ -1,11 +1,13 @@
 """Bounding how far a point of a discretely convex problem is from optimal."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxsimopt.base.checks import in_range, whole_number
+from jaxsimopt.convex import rare_events
 from jaxsimopt.convex.minorant import Minorant
 from jaxsimopt.convex.premises import refuse_failures, region_of
 from jaxsimopt.core.problem import Problem
@@ -16,6 +18,7 @@ from jaxsimopt.front.estimate import check_problem
 from jaxsimopt.solvers.convex.parts.region import Region
 
 _LEAST_ITERATIONS = 100  # a limit: for the normal approximation behind a gap bound
+_MATERIAL = 0.1  # a limit: the share of a bound that rare events must add to be worth a warning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +51,8 @@ def gap_bound(
 
     Fresh subgradients, taken along a descent from `x`, average to a plane below the objective. It
     holds if the objective is L-natural convex, or `multimodular`, and rests on the central limit
-    theorem for martingales.
+    theorem for martingales. Where some large effect was seen too seldom for that, the bound is
+    widened, with a warning.
 
     >>> problem = jso.Problem(lambda x, key: x[0] + jax.random.normal(key), jso.Lattice([0], [9]))
     >>> round(jso.convex.gap_bound(problem, [2], replications=1000).bound, 3)
@@ -62,10 +66,12 @@ def gap_bound(
     least = _LEAST_ITERATIONS * Minorant.rows(problem.space.dimension)
     replications = whole_number("replications", replications, least=least)
     problem = problem.replace(x0=problem.space.checked(x))
-    key, budgets = seed_words(seed, Purpose.ESTIMATE), checkpoint_budgets(replications, 1)
+    key, scan_key = seed_words(seed, Purpose.ESTIMATE, range(2))
+    jump, cost, failures = rare_events.scan(problem, region, scan_key, replications)
+    key, budgets = key[None], checkpoint_budgets(replications - cost, 1)
     (trace,) = run_many(Minorant(multimodular), problem, key, budgets, lambda spent: None)
     state = trace.state
-    refuse_failures(int(state.failures))
+    refuse_failures(int(state.failures) + failures)
     plane, covariance = (np.asarray(part, float) for part in (state.plane, state.covariance))
     # Measure from where the plane is best known, which is near where the descent settled.
     here = np.asarray(region.locate(trace.x), float)
@@ -76,7 +82,27 @@ def gap_bound(
     plane, covariance = change @ plane, change @ covariance @ change.T
     margin = stdtrit(state.iteration, confidence) ** 2 / state.iteration * covariance
     estimate, bound = _deepest_drop(region, pivot, plane, margin)
-    return GapBound(max(bound, 0.0), max(estimate, 0.0), confidence, int(trace.replications))
+    bound = max(bound, 0.0)
+    # Events that are never seen may still number -log(1 - confidence) on average (Poisson).
+    reach = np.maximum(region.upper - pivot, pivot - region.lower).sum()
+    rate = -np.log1p(-confidence) / int(state.iteration)
+    unseen = float(rate * rare_events.underseen(state, jump) * (1 + reach))
+    if unseen > _MATERIAL * bound:
+        _warn(
+            "A rare event has a large effect, and too few were seen to tell how its rate depends "
+            f"on x, so the bound is widened from {bound:.3g} to {bound + unseen:.3g} and its "
+            "confidence is only approximate."
+        )
+    elif rare_events.never_varied(state, problem):
+        _warn(
+            "No variation was seen. If the oracle has rare events, too few were seen to bound them."
+        )
+    return GapBound(bound + unseen, max(estimate, 0.0), confidence, int(trace.replications) + cost)
+
+
+def _warn(message: str) -> None:
+    advice = "Raise replications, or have the oracle return the event's expected cost."
+    warnings.warn(f"{message} {advice}", RuntimeWarning, stacklevel=3)
 
 
 def _deepest_drop(
