@@ -13,7 +13,7 @@ from scipy import stats
 import jaxsimopt as jso
 from jaxsimopt.schedules import Logarithmic, Polynomial
 from jaxsimopt.solvers import Annealing
-from jaxsimopt.variable_sample import estimate_path
+from jaxsimopt.variable_sample import Anova, TTest, estimate_path
 
 
 def consistency(out, decades, paths):
@@ -76,6 +76,27 @@ def compare(out, name, problems, solvers, budget, runs):
     save_figure(curves.plot(logy=True, ylabel="mean gap, %").figure, out, name)
 
 
+def stopping(out, runs):
+    """On 30 cities round a circle, whose shortest tour is known."""
+    angles = 2 * np.pi * np.random.default_rng(0).permutation(30) / 30
+    problem = jso.problems.travelling_salesman(locations=np.c_[np.cos(angles), np.sin(angles)])
+    keys, rows = jax.random.split(jax.random.key(0), runs), []
+    for name, solver in {
+        "no rule": Annealing(),
+        "TTest": Annealing(stopping=TTest()),
+        "Anova, cooling_rate=0.9995": Annealing(stopping=Anova(), cooling_rate=0.9995),
+    }.items():
+        trace = jax.vmap(lambda key, s=solver: jso.run(s, problem, key, 200_000, checkpoints=1))(
+            keys
+        )
+        gaps = jax.vmap(problem.exact)(trace.x) / (60 * np.sin(np.pi / 30)) - 1
+        rows.append(
+            (name, runs, int(trace.state.stopped.sum()), np.mean(trace.replications), np.mean(gaps))
+        )
+    columns = ["solver", "runs", "stopped", "replications", "mean gap"]
+    save_table(pd.DataFrame(rows, columns=columns).round(4), out, "stopping")
+
+
 def main():
     arguments = options(__doc__, __file__)
     out, quick = arguments.out, arguments.quick
@@ -100,6 +121,7 @@ def main():
     compare(out, "sampling", knapsack, schemes, 100_000, 40)
     problems = knapsack | {"tour": jso.problems.travelling_salesman()}
     compare(out, "defaults", problems, {"default": Annealing()}, 100_000, 100)
+    stopping(out, 10)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Simulated annealing on estimates from a sample that varies with the iteration."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsimopt.base.checks import in_range, one_of
+from jaxsimopt.base.checks import in_range, is_traced, one_of
 from jaxsimopt.base.pytree import select, static, take
 from jaxsimopt.core.oracle import as_pytree
 from jaxsimopt.core.problem import Problem
@@ -30,6 +31,10 @@ _CRITICAL = 3.0  # fitted: standard errors that tell two points apart
 _PRIOR_FREEDOM = 3  # fitted: the weight of earlier comparisons in the variance of this one
 _FORGETTING = 0.1  # fitted: the weight of this comparison in the variance of later ones
 _GROWTH_SHARE = 0.005  # fitted: of the replications so far, past which a sample stops growing
+_WARM = 0.1  # fitted: temperatures; an accepted rise above this shows that the chain is still hot
+_SWEEPS = 3.0  # derived: draws for each neighbour, after which any one is tried 19 times in 20
+_ROUNDING = 64  # a limit: units in the last place by which two equal objectives may differ
+_OUTLIER = 1e4  # a limit: times the usual variance, past which a refused point's is not recorded
 _PUBLISHED_POWER = 2.1  # derived: (3.19) needs a power above 2
 _LARGEST_SAMPLE = 2**30  # a limit: counts are int32
 _IDLE_LIMIT = 1000  # a limit: draws in a row that find no neighbour
@@ -79,6 +84,8 @@ class Annealing(Solver):
         proposal: `proposal(x, key, iteration)` returns a neighbour, in place of `neighbourhood`.
             One outside the space is drawn again.
         stopping: A `variable_sample.TTest` or `Anova`; by default, only the budget stops the run.
+            The test starts afresh after each move uphill, or clearly downhill, and its `patience`
+            estimates are spread over enough iterations to try the neighbours.
         keep_best: Return the best point, judged on fresh replications, rather than the last.
 
     >>> def cost(x, key):
@@ -118,10 +125,18 @@ class Annealing(Solver):
             if not callable(self.proposal):
                 raise TypeError("proposal must be a function of (x, key, iteration).")
             self._set(proposal=as_pytree(self.proposal))
+            if self.neighbourhood not in ("auto", None):
+                _warn("neighbourhood has no effect beside a proposal; give only one of them.")
         if not isinstance(self.stopping, StoppingRule | None):
             raise TypeError(f"stopping must be a TTest(), Anova() or None, not {self.stopping!r}.")
         if self.stopping is not None and self.sampling != "fresh":
             raise ValueError('A stopping test needs independent estimates: use sampling="fresh".')
+        sizes = self.sample_sizes
+        single = isinstance(sizes, Constant) and not is_traced(sizes) and sizes.size == 1
+        if self.stopping is not None and single:
+            _warn(
+                "stopping needs a variance, and so cannot act with sample_sizes=1; use 2 or more."
+            )
 
     @classmethod
     def as_published(cls, **settings: Any) -> Self:
@@ -183,13 +198,19 @@ class Annealing(Solver):
         rise = jnp.where(totals.usable[0], totals.objective[1] - totals.objective[0], -jnp.inf)
         margin = rise - temperature * state.threshold
         sample_key = successors(key, 1)[0]
-        decided = self._decide(state, totals, rise, margin <= 0, jax.random.fold_in(sample_key, 0))
+        squares, freedom = comparison.paired_spread()
+        variance = (squares + _PRIOR_FREEDOM * state.paired_variance) / (freedom + _PRIOR_FREEDOM)
+        stderr, accepted = jnp.sqrt(variance / comparison.size), margin <= 0
+        noise = (
+            stderr
+            if self.adaptive
+            else jnp.sqrt(squares / jnp.maximum(freedom, 1) / comparison.size)
+        )
+        tested = self._test(state, totals, rise, accepted, noise)
+        decided = self._decide(tested, totals, rise, accepted, jax.random.fold_in(sample_key, 0))
         following = self._draw(select(state.proposed, decided, state), key)
         if not self.adaptive:
             return following
-        squares, freedom = comparison.paired_spread()
-        variance = (squares + _PRIOR_FREEDOM * state.paired_variance) / (freedom + _PRIOR_FREEDOM)
-        stderr = jnp.sqrt(variance / comparison.size)
         # Wrongly refusing a move loses one chance, but wrongly taking one undoes the search. So
         # only a move that looks acceptable is worth more replications.
         doubtful = (margin <= 0) & (-margin < _CRITICAL * stderr) & (stderr > temperature)
@@ -198,8 +219,37 @@ class Annealing(Solver):
         )
         enlarged = state.replace(comparison=comparison.replace(size=2 * comparison.size))
         usual = (1 - _FORGETTING) * state.paired_variance + _FORGETTING * variance
-        following = following.replace(paired_variance=usual)
+        # The noise of a penalty would otherwise enlarge every sample for a long time to come.
+        penalty = ~accepted & (variance > _OUTLIER * state.paired_variance)
+        ignored = (penalty & (state.paired_variance > 0)) | ~jnp.isfinite(usual)
+        following = following.replace(
+            paired_variance=jnp.where(ignored, state.paired_variance, usual)
+        )
         return select(state.proposed & doubtful & room, enlarged, following)
+
+    def _test(
+        self, state: Walk, totals: Estimates, rise: Array, accepted: Array, stderr: Array
+    ) -> Walk:
+        """Show the stopping rule the current point's estimate.
+
+        A hot chain's estimates are as level as a finished one's, so the rule alone cannot tell.
+        """
+        if self.stopping is None:
+            return state
+        here, iteration = take(totals, 0), state.iteration + 1
+        sample = Sample(here.successes.astype(float), here.mean[0], here.variance[0])
+        draws = _SWEEPS * moves.variety(state.space, self.neighbourhood)
+        interval = self.freeze * jnp.ceil(draws / (self.freeze * self.stopping.patience))
+        testable = (
+            (iteration % interval.astype(jnp.int32) == 0) & here.usable & (here.successes > 1)
+        )
+        outcome = self.stopping.observe(state.stopping, sample)
+        memory, stopped = select(testable, outcome, (state.stopping, state.stopped))
+        tie = _ROUNDING * jnp.finfo(rise.dtype).eps * jnp.abs(sample.mean)
+        uphill = rise > _WARM * self._temperature(state) + tie
+        moving = accepted & (uphill | (-rise > _CRITICAL * stderr + tie))
+        memory = select(moving, self.stopping.start(), memory)
+        return state.replace(stopping=memory, stopped=state.stopped | (stopped & ~moving))
 
     def _decide(
         self, state: Walk, totals: Estimates, rise: Array, accepted: Array, key: Array
@@ -207,13 +257,6 @@ class Annealing(Solver):
         comparison, iteration = state.comparison, state.iteration + 1
         thawed = iteration % self.freeze == 0
         forget = thawed & (self.sampling == "fresh")
-        if self.stopping is not None:
-            here = take(totals, 0)
-            sample = Sample(here.successes.astype(float), here.mean[0], here.variance[0])
-            outcome = self.stopping.observe(state.stopping, sample)
-            testable = thawed & here.usable & (here.successes > 1)
-            stopping, stopped = select(testable, outcome, (state.stopping, state.stopped))
-            state = state.replace(stopping=stopping, stopped=stopped)
         settled = comparison.settle(accepted, forget, key)
         if state.nomination is not None:
             seen = select(accepted, take(totals, 1), take(totals, 0))
@@ -286,6 +329,10 @@ class Annealing(Solver):
             "last_point": state.current,
             "stopped_by_test": bool(state.stopped),
         }
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"Annealing's {message}", RuntimeWarning, stacklevel=4)
 
 
 def _race(state: Walk, estimates: Estimates) -> Walk:

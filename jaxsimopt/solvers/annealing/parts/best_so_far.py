@@ -17,6 +17,7 @@ _ROUNDS, _SHORTEST_ROUND = 24, 200  # fitted: races in a run, and the least repl
 _CAUTION = 2.0  # fitted: standard errors added to a stay's mean, so that luck seldom wins
 _SHORT_STAY = 4  # fitted: the replications at which that caution is doubled
 _PRIOR_SAMPLE = 32  # fitted: the weight of the usual variance in that of a stay
+_STALE = 1e12  # a limit: the ratio of variances that chance alone does not produce
 _FORGETTING = 0.02  # fitted: the weight of a stay in the usual variance
 
 
@@ -38,6 +39,9 @@ class Nomination(Node):
         # A short stay that missed a rare cost has both a low mean and a low variance.
         size = stay.count.astype(float)
         usual = (1 - _FORGETTING) * self.variance + _FORGETTING * stay.variance[0]
+        # Noise that is past counting, or long gone, must not bar every later nominee.
+        stale = (stay.variance[0] > 0) & (usual > _STALE * stay.variance[0])
+        usual = jnp.where(stale | ~jnp.isfinite(usual), stay.variance[0], usual)
         variance = (size * stay.variance[0] + _PRIOR_SAMPLE * usual) / (size + _PRIOR_SAMPLE)
         bound = stay.objective + _CAUTION * (1 + _SHORT_STAY / size) * jnp.sqrt(variance / size)
         better = bound < self.bound

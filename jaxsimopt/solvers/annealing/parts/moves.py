@@ -14,6 +14,8 @@ _TRIES = 8  # fitted: draws made at once where some may leave the space
 # Fitted: of the styles of a lattice move, those from _PAIRED move a second coordinate, _PAIRED
 # itself the same way as the first, and those from _TRIPLED a third.
 _STYLES, _PAIRED, _TRIPLED = 8, 2, 6
+_WIDE = 2000.0  # fitted: the width past which a move's length follows x instead of the bounds
+_FAR = 4.0  # derived: times |x|, the width of the window on an unbounded lattice
 _SHORT_BIAS = 2  # fitted: the power that makes most moves short
 
 
@@ -29,13 +31,22 @@ def check(space: Any, neighbourhood: Any) -> None:
         _count(space, neighbourhood)
 
 
+def variety(space: Any, neighbourhood: Any) -> int:
+    """About how many different moves are drawn, leaving their lengths aside."""
+    if neighbourhood != "auto":
+        return _count(space, _usual(space) if neighbourhood is None else neighbourhood)
+    if isinstance(space, Permutations):
+        return sum(map(space.neighbour_count, permutations.NEIGHBOURHOODS))
+    return 2 * space.dimension**2  # one coordinate or two, each way
+
+
 def draw(space: Any, neighbourhood: Any, x: Array, words: Array) -> tuple[Array, Array]:
     """The first try that lands in the space, and whether any did.
 
     From a listed neighbourhood, it is uniform over the neighbours that are members.
     """
     if neighbourhood is None:
-        neighbourhood = "swap" if isinstance(space, Permutations) else "axis"
+        neighbourhood = _usual(space)
     if neighbourhood != "auto":
         points, valid = _listed(space, neighbourhood, x, words)
     elif isinstance(space, Permutations):
@@ -43,6 +54,10 @@ def draw(space: Any, neighbourhood: Any, x: Array, words: Array) -> tuple[Array,
     else:
         points, valid = jax.vmap(lambda row: _lattice_move(space, x, row))(words)
     return points[jnp.argmax(valid)] if len(words) > 1 else points[0], valid.any()
+
+
+def _usual(space: Any) -> Any:
+    return "swap" if isinstance(space, Permutations) else "axis"
 
 
 def _count(space: Any, neighbourhood: Any) -> int:
@@ -85,7 +100,9 @@ def _lattice_move(space: Lattice, x: Array, words: Array) -> tuple[Array, Array]
     second = eligible & (axes == jnp.argmax(jnp.where(eligible, coins, 0)))
     third = (axes == _below(words[2] // _STYLES, dimension)) & (style >= _TRIPLED)
     lower, upper = space.window(x)
-    length = (upper - lower + 1.0) ** ((words[3] * 2.0**-32) ** _SHORT_BIAS)
+    # Moves scaled to a huge bound would set the temperature, and carry the chain away.
+    width = jnp.minimum(upper - lower + 1.0, jnp.maximum(_FAR * jnp.abs(x) + 1, _WIDE))
+    length = width ** ((words[3] * 2.0**-32) ** _SHORT_BIAS)
     step = jnp.minimum(length, space.limit).astype(jnp.int32)
     step = jnp.where(jnp.where(second, second_up, up), step, -step) * (first | second | third)
     point = jnp.clip(x + step, space.lower, space.upper).astype(x.dtype)
