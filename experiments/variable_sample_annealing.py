@@ -86,7 +86,7 @@ def stopping(out, runs):
         "TTest": Annealing(stopping=TTest()),
         "Anova, cooling_rate=0.9995": Annealing(stopping=Anova(), cooling_rate=0.9995),
     }.items():
-        trace = jax.vmap(lambda key, s=solver: jso.run(s, problem, key, 200_000, checkpoints=1))(
+        trace = jax.vmap(lambda key, s=solver: jso.run(s, problem, key, 100_000, checkpoints=1))(
             keys
         )
         gaps = jax.vmap(problem.exact)(trace.x) / (60 * np.sin(np.pi / 30)) - 1
@@ -121,7 +121,7 @@ def main():
     compare(out, "sampling", knapsack, schemes, 100_000, 40)
     problems = knapsack | {"tour": jso.problems.travelling_salesman()}
     compare(out, "defaults", problems, {"default": Annealing()}, 100_000, 100)
-    stopping(out, 10)
+    stopping(out, 5)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def gaps(solver, problem, runs=20):
 @pytest.mark.parametrize(
     ("solver", "constraint"),
     [
-        (SSGD(), {"A": [[1] * 10], "b": [10_000]}),
+        pytest.param(SSGD(), {"A": [[1] * 10], "b": [10_000]}, marks=pytest.mark.slow),
         pytest.param(SSGD(multimodular=True), {}, marks=pytest.mark.slow),
         pytest.param(SSGD(), {"A": [[1, -1] + [0] * 8], "b": [600]}, marks=pytest.mark.slow),
         pytest.param(AdaptiveSSGD(), {"A": [[1] * 10], "b": [6000]}, marks=pytest.mark.slow),
@@ -39,6 +39,20 @@ def test_a_constraint_that_does_not_bind_costs_little(solver, constraint):
     problem = jso.problems.separable_convex(dimension=10, levels=1000)
     found = gaps(solver, problem.replace(space=jso.Lattice([1] * 10, 1000, **constraint)))
     assert found.mean() < 1.1 + 3 * stats.sem(found) < 1.6
+
+
+@pytest.mark.optimised
+def test_a_slight_slope_is_followed_under_a_limit_on_the_total():
+    """Unit differences are lost in the noise, and long ones are not."""
+
+    def cost(x, key):
+        shock = jax.random.normal(jax.random.fold_in(key, hash_point(x)))
+        return jnp.sum(jnp.abs(x - 1000.0)) / 1000 + shock
+
+    problem = jso.Problem(
+        cost, jso.Lattice([0] * 3, 10_000, A=[[1] * 3], b=[30_000]), x0=[8000] * 3
+    )
+    assert np.abs(answers(SSGD(), problem, 8000, 10) - 1000).mean() < 700  # a tenth of the way
 
 
 def test_the_projection_in_the_users_coordinates_matches_scipy():
