@@ -18,11 +18,12 @@ from jaxsimopt.engine.streams import as_key
 from jaxsimopt.roots import rounds
 from jaxsimopt.roots.differences import first_spacing
 from jaxsimopt.roots.leads import probe_draws
-from jaxsimopt.roots.newton import RUNNING, SINGULAR
+from jaxsimopt.roots.newton import RUNNING, SINGULAR, slope_error
 from jaxsimopt.roots.plan import checked_starts, draw_starts, split_budget
 from jaxsimopt.roots.system import Domain, System
 
 SMALLEST_BASIN = 0.01  # fitted: the default share of the starts that a root is taken to attract
+_MOST_SLOPE_ERROR = 0.5  # a limit: a root whose slope is less certain is unresolved in any case
 _WIDEST_DIFFERENCE = 0.5  # a limit: of the width
 
 
@@ -233,11 +234,16 @@ def _outcome(progress: rounds.Progress, plan: rounds.Plan, count: int) -> RootSe
     def shown(values: Array, rows: Array = found) -> Array:
         return jax.vmap(jnp.where, (0, 0, None))(rows, values, jnp.nan)
 
+    stderr = end.stderr
+    if plan.domain.differences:
+        # A slope counted from a few jumps is itself uncertain, so take it one error lower.
+        doubt = jnp.fmin(jax.vmap(slope_error)(end), _MOST_SLOPE_ERROR)
+        stderr = stderr / (1 - doubt[:, None])
     overflowed = everything.roots[count]
     return RootSet(
         roots=shown(end.x),
         found=found,
-        stderr=shown(end.stderr),
+        stderr=shown(stderr),
         hits=sites.hits * found,
         sample_sizes=end.sample.successes * found,
         jacobian=shown(end.sample.jacobian),
