@@ -9,19 +9,35 @@ from jax import Array
 from jaxsimopt.core.spaces import Lattice, Permutations, neighbourhoods, permutations
 from jaxsimopt.engine.streams import hash_point
 
-WORDS = 4  # random words a try
+WORDS = 4  # derived: random words a try
+_TRIES = 8  # fitted: draws made at once where some may leave the space
+# Fitted: of the styles of a lattice move, those from _PAIRED move a second coordinate, _PAIRED
+# itself the same way as the first, and those from _TRIPLED a third.
+_STYLES, _PAIRED, _TRIPLED = 8, 2, 6
+_WIDE = 2000.0  # fitted: the width past which a move's length follows x instead of the bounds
+_FAR = 4.0  # derived: times |x|, the width of the window on an unbounded lattice
+_SHORT_BIAS = 2  # fitted: the power that makes most moves short
 
 
 def tries(space: Any, neighbourhood: Any) -> int:
     """How many draws to make at once, so that one of them is likely to be in the space."""
     if isinstance(space, Permutations) or (neighbourhood == "auto" and space.A is None):
         return 1
-    return 8
+    return _TRIES
 
 
 def check(space: Any, neighbourhood: Any) -> None:
     if neighbourhood not in ("auto", None):
         _count(space, neighbourhood)
+
+
+def variety(space: Any, neighbourhood: Any) -> int:
+    """About how many different moves are drawn, leaving their lengths aside."""
+    if neighbourhood != "auto":
+        return _count(space, _usual(space) if neighbourhood is None else neighbourhood)
+    if isinstance(space, Permutations):
+        return sum(map(space.neighbour_count, permutations.NEIGHBOURHOODS))
+    return 2 * space.dimension**2  # one coordinate or two, each way
 
 
 def draw(space: Any, neighbourhood: Any, x: Array, words: Array) -> tuple[Array, Array]:
@@ -30,7 +46,7 @@ def draw(space: Any, neighbourhood: Any, x: Array, words: Array) -> tuple[Array,
     From a listed neighbourhood, it is uniform over the neighbours that are members.
     """
     if neighbourhood is None:
-        neighbourhood = "swap" if isinstance(space, Permutations) else "axis"
+        neighbourhood = _usual(space)
     if neighbourhood != "auto":
         points, valid = _listed(space, neighbourhood, x, words)
     elif isinstance(space, Permutations):
@@ -38,6 +54,10 @@ def draw(space: Any, neighbourhood: Any, x: Array, words: Array) -> tuple[Array,
     else:
         points, valid = jax.vmap(lambda row: _lattice_move(space, x, row))(words)
     return points[jnp.argmax(valid)] if len(words) > 1 else points[0], valid.any()
+
+
+def _usual(space: Any) -> Any:
+    return "swap" if isinstance(space, Permutations) else "axis"
 
 
 def _count(space: Any, neighbourhood: Any) -> int:
@@ -72,15 +92,17 @@ def _lattice_move(space: Lattice, x: Array, words: Array) -> tuple[Array, Array]
     """
     axes, dimension = jnp.arange(space.dimension), space.dimension
     can_rise, can_fall = x < space.upper, x > space.lower
-    coins, style = hash_point(words[1] + axes[:, None].astype(jnp.uint32)), words[2] % 8
+    coins, style = hash_point(words[1] + axes[:, None].astype(jnp.uint32)), words[2] % _STYLES
     up = ((coins & 1 == 0) | ~can_fall) & can_rise
     first = axes == _below(words[0], dimension)
-    second_up = jnp.any(first & up) == (style == 2)
-    eligible = ~first & jnp.where(second_up, can_rise, can_fall) & (style >= 2)
+    second_up = jnp.any(first & up) == (style == _PAIRED)
+    eligible = ~first & jnp.where(second_up, can_rise, can_fall) & (style >= _PAIRED)
     second = eligible & (axes == jnp.argmax(jnp.where(eligible, coins, 0)))
-    third = (axes == _below(words[2] // 8, dimension)) & (style >= 6)
+    third = (axes == _below(words[2] // _STYLES, dimension)) & (style >= _TRIPLED)
     lower, upper = space.window(x)
-    length = (upper - lower + 1.0) ** ((words[3] * 2.0**-32) ** 2)
+    # Moves scaled to a huge bound would set the temperature, and carry the chain away.
+    width = jnp.minimum(upper - lower + 1.0, jnp.maximum(_FAR * jnp.abs(x) + 1, _WIDE))
+    length = width ** ((words[3] * 2.0**-32) ** _SHORT_BIAS)
     step = jnp.minimum(length, space.limit).astype(jnp.int32)
     step = jnp.where(jnp.where(second, second_up, up), step, -step) * (first | second | third)
     point = jnp.clip(x + step, space.lower, space.upper).astype(x.dtype)
