@@ -35,7 +35,7 @@ def lovasz_extension(
     """
     y, simplex, corners = _chain(x, space)
     values = jax.vmap(function)(corners).astype(float)
-    return values[0] + simplex.gradient(jnp.diff(values)) @ (y - simplex.base)
+    return values[0] + jnp.sum(simplex.gradient(jnp.diff(values)) * (y - simplex.base))
 
 
 def lovasz_subgradient(

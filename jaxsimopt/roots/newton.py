@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import select
 from jaxsimopt.roots import differences
 from jaxsimopt.roots.system import Domain, Linearisation, System
@@ -133,6 +134,7 @@ def _affordable(restarts: Restart, evaluations: Array, reserve: Array) -> Array:
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, 0, 0, None))
+@full_products
 def _advance_all(old: Restart, sample: Linearisation, active: Array, domain: Domain) -> Restart:
     return select(active, _advance(old, sample, domain), old)
 

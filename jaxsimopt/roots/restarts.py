@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import in_range, one_of, whole_number
+from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import Node, take
-from jaxsimopt.core.oracle import as_pytree
+from jaxsimopt.core.dated import Dated
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.streams import as_key
 from jaxsimopt.roots import rounds
@@ -128,7 +129,7 @@ def search_any(
         planned, system.cost, sample_size, restarts, smallest_basin
     )
     named = starts if isinstance(starts, str) else None
-    given = None if named else as_pytree(starts) if callable(starts) else starts
+    given = None if named else Dated(starts) if callable(starts) else starts
     run = _search if system.eager else _compiled_search
     sizes = budget, sample_size, restarts
     return run(system, given, as_key(key), *sizes, named, bool(refine), flexible)
@@ -225,6 +226,7 @@ def _plan(
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@full_products
 def _outcome(progress: rounds.Progress, plan: rounds.Plan, count: int) -> RootSet:
     everything, statuses = progress.sites, progress.restarts.status[:count]
     sites = take(everything, slice(count))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import Node, select, static
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.roots import leads, newton
@@ -127,6 +128,7 @@ def _begin(plan: Plan, starts: Array, length: int) -> Progress:
 
 
 @jax.jit
+@full_products
 def _next_round(progress: Progress, plan: Plan) -> Round:
     phase, sites, left = progress.phase, progress.sites, plan.budget - progress.spent
 
@@ -159,6 +161,7 @@ def _next_round(progress: Progress, plan: Plan) -> Round:
 
 
 @jax.jit
+@full_products
 def _absorb(
     old: Progress, this: Round, ended: Restart, cost: Array, failures: Array, plan: Plan
 ) -> Progress:
@@ -201,6 +204,7 @@ def _absorb(
 
 
 @jax.jit
+@full_products
 def _checks(progress: Progress, plan: Plan) -> tuple[Array, Array]:
     """The points and counts with which to grade as many new roots as the budget allows."""
     sites = progress.sites
@@ -213,6 +217,7 @@ def _checks(progress: Progress, plan: Plan) -> tuple[Array, Array]:
 
 
 @jax.jit
+@full_products
 def _close(old: Progress, new: Progress, points: Array, seen: Estimates, plan: Plan) -> Progress:
     """Grade the roots, and choose the next phase."""
     sites, phase = new.sites, old.phase

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsimopt.base.branching import in_any_run
 from jaxsimopt.base.pytree import Node, Tree, static
-from jaxsimopt.core.oracle import ExternalOracle, as_pytree, call_oracle
+from jaxsimopt.core.oracle import ExternalOracle, as_it_is_now, call_oracle
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import sample_moments
 from jaxsimopt.core.spaces import Box
@@ -83,7 +83,7 @@ class System(Node):
             )
         if not callable(oracle):
             raise TypeError(f"oracle must be a function of (x, key), not {oracle!r}.")
-        system = cls(as_pytree(oracle), space, difference_step, "differences", stationary)
+        system = cls(as_it_is_now(oracle, space), space, difference_step, "differences", stationary)
         point = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
         jax.eval_shape(cls._outputs, system, point, _WORDS)
         if jacobian == "differences" or (jacobian == "auto" and difference_step is not None):

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxsimopt._version import __version__
 from jaxsimopt.base.pytree import Node
+from jaxsimopt.core.dated import Dated
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.drivers.scoring import exact_means, sampled_means
@@ -36,6 +37,8 @@ def describe(value: Any, depth: int = 0) -> Any:
         return _numbers(value)
     if depth > _DEEPEST:
         return type(value).__name__
+    if isinstance(value, Dated):
+        return describe(value.__wrapped__, depth)
     if isinstance(value, Node):
         fields = {name: part(item) for name, item in vars(value).items()}
         return {"type": _code_name(type(value)), **fields}

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxsimopt.base.branching import in_any_run
 from jaxsimopt.base.checks import MAX_REPLICATIONS, in_range, is_traced, one_of, whole_number
-from jaxsimopt.core.oracle import as_pytree, replicate
+from jaxsimopt.core.dated import Dated
+from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.run import CHECKPOINTS, Progress, Trace, check_solver, checkpoint_budgets
@@ -48,7 +49,7 @@ def estimate_path(
             "take fewer iterations."
         )
     request = Request(steps[:, None], key, sizes, jnp.cumsum(sizes) - sizes)
-    return _path(as_pytree(law), jnp.atleast_1d(jnp.asarray(x)), request, sampling)
+    return _path(Dated(law), jnp.atleast_1d(jnp.asarray(x)), request, sampling)
 
 
 @functools.partial(jax.jit, static_argnames="sampling")
@@ -121,7 +122,7 @@ def run_with_law(
     state = solver.init(problem, as_key(key), budget)
     budgets = checkpoint_budgets(whole_number("budget", budget), checkpoints)
     progress = Progress.begin(solver, state, jnp.asarray(budgets))
-    return _finish(solver, problem.blind(), as_pytree(law), progress)
+    return _finish(solver, problem.blind(), Dated(law), progress)
 
 
 @jax.jit

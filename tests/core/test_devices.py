@@ -99,6 +99,13 @@ def test_a_solvers_products_keep_their_digits(case):
     assert not rounded_products(lambda k: jso.run(case.solver, model, k, 999).x, jax.random.key(0))
 
 
+def test_root_findings_products_keep_their_digits():
+    def roots(key):
+        return jso.roots.search(lambda x, key: x**2 - 1, jso.Box([-2, -2], 2), key, 9999).roots
+
+    assert not rounded_products(roots, jax.random.key(0))
+
+
 @pytest.mark.parametrize("kind", [jso.Box, jso.Lattice])
 def test_a_spaces_products_keep_their_digits_and_the_oracles_are_left_alone(kind):
     space, x = kind([0, 0], [9, 9], A=[[1, 2]], b=[9]), jnp.ones(2)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsimopt.base.checks import in_range, is_traced, one_of
 from jaxsimopt.base.pytree import select, static, take
-from jaxsimopt.core.oracle import as_pytree
+from jaxsimopt.core.dated import Dated
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
@@ -124,7 +124,7 @@ class Annealing(Solver):
         if self.proposal is not None:
             if not callable(self.proposal):
                 raise TypeError("proposal must be a function of (x, key, iteration).")
-            self._set(proposal=as_pytree(self.proposal))
+            self._set(proposal=Dated(self.proposal))
             if self.neighbourhood not in ("auto", None):
                 _warn("neighbourhood has no effect beside a proposal; give only one of them.")
         if not isinstance(self.stopping, StoppingRule | None):

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxsimopt.base.checks import in_range, one_of, whole_number
 from jaxsimopt.base.pytree import select, static
-from jaxsimopt.core.oracle import as_pytree, replicate
+from jaxsimopt.core.dated import Dated
+from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import sample_moments
@@ -85,7 +86,7 @@ class SteepestDescent(ConvexSolver):
         if self.differences is not None:
             if not callable(self.differences):
                 raise TypeError("differences must be a function of (x, y, key).")
-            self._set(differences=as_pytree(self.differences))
+            self._set(differences=Dated(self.differences))
             if not self._aims:
                 self._unused(NO_GUARANTEE, bias_ratio=0)
         else:
