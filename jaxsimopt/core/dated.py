@@ -11,6 +11,9 @@ from jaxsimopt.core.oracle import as_pytree
 class Dated:
     """A callable pytree that JAX traces again if a global, closure or attribute has changed."""
 
+    __wrapped__: Any
+    _date: "_Date"
+
     def __init__(self, function: Any, date: "_Date | None" = None) -> None:
         if date is None:
             function = as_pytree(function.__wrapped__ if isinstance(function, Dated) else function)
@@ -38,6 +41,10 @@ class _Date:
         return hash(self.reach.digest)
 
 
+def _rebuilt(date: _Date, parts: Any) -> Dated:
+    return Dated(parts[0], date)
+
+
 jax.tree_util.register_pytree_node(
-    Dated, lambda dated: ([dated.__wrapped__], dated._date), lambda date, parts: Dated(*parts, date)
+    Dated, lambda dated: ([dated.__wrapped__], dated._date), _rebuilt
 )

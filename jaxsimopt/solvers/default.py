@@ -34,7 +34,7 @@ _ROOM_TO_MEASURE = 300  # replications for each coordinate of a box whose bounds
 _MANY_EVENTS = 400  # of a chance constraint at its limit, in the whole budget
 _EVENTS_FOR_PROOF, _PROOF_SHARES = 400, (0.15, 0.7)  # those events, within these shares of it
 _SELECTION_SHARE, _SELECTION_AFTER_RACES = 0.1, 0.03  # the second, if the search ends with a race
-_LEAST_SELECTION, _MOST_SELECTION_SHARE = 48, 0.3  # replications, unless that is too large a share
+_LEAST_SELECTION, _MOST_SELECTION_SHARE = 4.5, 0.3  # times the budget's root, up to that share
 
 
 def choose_solver(
@@ -48,7 +48,9 @@ def choose_solver(
     if search is None:
         search = _choose_search(problem, budget)
         raced = isinstance(search, CgRSPLINE | Annealing)
-    share = max(_SELECTION_AFTER_RACES if raced else _SELECTION_SHARE, _LEAST_SELECTION / budget)
+    share = max(
+        _SELECTION_AFTER_RACES if raced else _SELECTION_SHARE, _LEAST_SELECTION / budget**0.5
+    )
     return Select(search, min(share, _MOST_SELECTION_SHARE))
 
 

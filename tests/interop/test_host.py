@@ -191,3 +191,20 @@ def test_a_broken_off_run_is_saved_and_resumed_with_its_digits(tmp_path):
     state = jso.load_state(tmp_path / "run.npz", like=Walk().init(problem, jax.random.key(0), 200))
     finished = jso.resume(Walk(), problem, state)
     np.testing.assert_array_equal(finished.x, jso.solve(problem, Walk(), budget=200).x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limited", [False, True])
+def test_one_space_serves_host_and_jax_oracles_in_turn(limited):
+    """A host run works in float64, and must leave nothing of that behind."""
+    space = jso.Box([0.1, 0.1], [1e6, 1e6], A=[[1, -1]], b=[9])
+
+    def cost(x, noise):
+        return ((x - 3) ** 2).sum() + noise, [(x[0] + noise < 0) - 0.1][:limited]
+
+    for oracle in 2 * [
+        lambda x, key: cost(x, 0.1 * jax.random.normal(key)),
+        jso.HostOracle(lambda x, rng: cost(x, 0.1 * rng.normal())),
+    ]:
+        result = jso.solve(jso.Problem(oracle, space, x0=[5, 5]), budget=3000)
+        np.testing.assert_allclose(result.x, 3, atol=0.3)

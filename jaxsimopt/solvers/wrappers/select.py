@@ -24,9 +24,10 @@ FINAL, START = 0, len(_MILESTONES)  # rows of the pool; the handovers follow
 _LEAST_RESERVE = 4  # derived: two pairs, the fewest that show a spread
 _ROUNDS = 160  # fitted: the reserve, in rounds of one candidate
 _FIRST_ROUNDS = 4  # fitted: before any candidate is dropped
+_LONG_DUEL = 40  # fitted: pairs, from which a wrong move loses little and the second test applies
 _OPEN_SHARE = 1 / 3  # fitted: of the reserve, after which only the best rival stays in
 # Normal quantiles.
-_TO_LEAVE_START = 1.645  # derived: a 5% test
+_TO_LEAVE_START, _TO_LEAVE_LATE = 1.645, 1.282  # derived: tests at 5% and 10%
 _TO_OVERTURN = 2.0  # fitted: stricter, since the best of several rivals is tested
 _TO_DROP = 3.0  # fitted: stricter still, since it is tried at every round
 _TO_REFUTE = 3.0  # fitted: the search's own claim that its answer is feasible
@@ -137,7 +138,8 @@ def _race(state: SelectState, estimates: Estimates, answered: Array) -> SelectSt
     lowest = jnp.argmax(jnp.where(overturning, race.lead[:, FINAL], -jnp.inf))
     fallback = jnp.where(passing[FINAL] | ~answered, FINAL, ranking.best(scores, pool.occupied))
     winner = jnp.where(overturning.any() & passing[FINAL], lowest, fallback)
-    shown = (race.beats(_TO_LEAVE_START) | race.unanimous())[winner]
+    level = jnp.where(sample.count[FINAL] < _LONG_DUEL, _TO_LEAVE_START, _TO_LEAVE_LATE)
+    shown = (race.beats(level) | race.unanimous())[winner]
     dropped = beaten(_TO_DROP, passing) & (race.rounds[rows, rows] >= _FIRST_ROUNDS)
     kept = is_start & passing & ~shown & ~dropped & (race.rounds[rows, rows] > 1)
     winner = jnp.where(kept.any(), jnp.argmax(kept), winner)
@@ -146,7 +148,9 @@ def _race(state: SelectState, estimates: Estimates, answered: Array) -> SelectSt
     failing = (sample.count >= _FIRST_ROUNDS) & ~unrefuted & passing.any()
     rivals = pool.occupied & ~dropped & ~failing & ~is_final & ~is_start
     late = state.remaining < (1 - _OPEN_SHARE) * reserve
-    rivals &= ~late | (rows == ranking.best(scores, rivals))
+    # While the start is in doubt, only a rival that is ahead is worth replications.
+    ahead = (race.lead[:, FINAL] > 0) | ~jnp.any(is_start & ~dropped & ~is_final)
+    rivals &= ~late | ((rows == ranking.best(scores, rivals)) & ahead)
     rivals &= reserve >= _FIRST_ROUNDS * pool.occupied.sum()
     # The final answer is never dropped: a rival's early lead may be a rare cost not yet met.
     racing = rivals | is_final | (is_start & ~dropped & ~failing)

@@ -19,7 +19,7 @@ from jaxsimopt.stats import ranking
 # All of these are fitted.
 _RATIO = 5.0  # between the lengths of neighbouring rungs
 _RUNGS = _RATIO ** -np.arange(4)  # each way, as shares of the longest
-_SHRINKINGS = np.array([1 / 6, 1 / 200])  # of the distance to 0, which steps would be slow to cover
+_SHRINKINGS = (1 / 6, 1 / 200)  # of the distance to 0, which steps would be slow to cover
 _ZOOM = _RATIO**3  # of the ladder, when it finds nothing or too much
 _LONGEST = 1e12  # rung
 _MATERIAL = 2.0  # deviations of one replication: the change whose distance is an axis's scale
@@ -78,7 +78,7 @@ class Ladder(Solver):
         pivot = jnp.clip(0, low, high)
         places = jnp.concatenate([
             here + np.concatenate([[0, 0], _RUNGS, -_RUNGS]) * state.longest[state.axis],
-            pivot + _SHRINKINGS * (here - pivot),
+            pivot + np.array(_SHRINKINGS) * (here - pivot),
         ])  # fmt: skip
         places = jnp.clip(places, low, high)
         points = jnp.where(along[None], places[:, None], x[None])

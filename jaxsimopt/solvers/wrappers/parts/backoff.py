@@ -21,12 +21,23 @@ _AIMING_SHARE, _AIMING_ROUNDS = 0.25, 6  # of the budget, at most; and the usual
 _WALKING_ROUNDS = 50
 _EXPLORING_SHARE = 0.3  # of the budget, up to which the walk goes where events are common
 _EXPLORED_LEVEL = 10.0  # times the limit
-# The ray, in widths of the stencil that gave its direction. It is densest at the given point.
-_CROSSINGS = 0.2 * np.sinh(0.04 * np.arange(-80, 130))
-_PLACES = _CROSSINGS[_CROSSINGS > -1]
-_TAILS = np.geomspace(0.02, 3, 14)  # lengths over which the odds of an event fall e-fold
 _SURE = 0.98  # that there is no material violation
 _PROBABLE, _POSSIBLE = 0.8, 0.15  # that there is none at all: on a box, and on a lattice
+
+
+# The grids are made afresh: JAX 0.10 keeps an array's first conversion, whatever the precision.
+def _crossings() -> np.ndarray:
+    """Fitted: places on the ray, in widths of the stencil. They are densest at the given point."""
+    return 0.2 * np.sinh(0.04 * np.arange(-80, 130))
+
+
+def _places() -> np.ndarray:
+    return _crossings()[_crossings() > -1]
+
+
+def _tails() -> np.ndarray:
+    """Fitted: lengths over which the odds of an event fall e-fold."""
+    return np.geomspace(0.02, 3, 14)
 
 
 class BackoffState(State):
@@ -58,7 +69,9 @@ class Backoff(Solver):
     handles_constraints = True
 
     def start(self, state: State, key: Array) -> BackoffState:
-        prior = np.log(np.gradient(_CROSSINGS) / (1 + _CROSSINGS**2))[:, None] - _TAILS[None]
+        prior = (
+            np.log(np.gradient(_crossings()) / (1 + _crossings() ** 2))[:, None] - _tails()[None]
+        )
         return BackoffState.extend(
             state,
             feasible=False,
@@ -93,8 +106,8 @@ class Backoff(Solver):
         return select(state.aiming, aimed, walked)
 
     def _walk(self, state: BackoffState, size: Array, events: Array) -> BackoffState:
-        beyond = _place_of(state, state.probe) - _CROSSINGS
-        logits = self._logit_of(1) - (beyond[:, None] / _TAILS[None])[None]
+        beyond = _place_of(state, state.probe) - _crossings()
+        logits = self._logit_of(1) - (beyond[:, None] / _tails()[None])[None]
         seen = events[:, None, None] * logits - size * jax.nn.softplus(logits)
         state = state.replace(likelihood=state.likelihood + seen)
         wanted = _POSSIBLE if state.space.integer else _PROBABLE
@@ -106,7 +119,7 @@ class Backoff(Solver):
         level = jnp.where(state.replications < _EXPLORING_SHARE * state.budget, _EXPLORED_LEVEL, 1)
         probe = _on_ray(state, _first(state, self._chance_below(state, level) >= 0.5))
         # The ray may have run into a bound, short of the place that would be safe.
-        reached = jnp.any(safe & (_place_of(state, x) + np.diff(_PLACES).min() >= _PLACES))
+        reached = jnp.any(safe & (_place_of(state, x) + np.diff(_places()).min() >= _places()))
         return state.replace(x=x, probe=probe, feasible=reached)
 
     def _logit_of(self, times_limit: Any) -> Array:
@@ -118,9 +131,9 @@ class Backoff(Solver):
         posterior = jax.nn.softmax(state.likelihood, axis=(1, 2))
         passed = jnp.pad(jnp.cumsum(posterior, axis=1), ((0, 0), (1, 0), (0, 0)))
         rise = self._logit_of(times_limit) - self._logit_of(1)
-        farthest = _PLACES[None, :, None] + rise * _TAILS[None, None]
+        farthest = _places()[None, :, None] + rise * _tails()[None, None]
         # A crossing of the grid stands for those within half a step of it.
-        edges = (_CROSSINGS[1:] + _CROSSINGS[:-1]) / 2
+        edges = (_crossings()[1:] + _crossings()[:-1]) / 2
         index = jnp.searchsorted(edges, farthest, method="scan")
         chances = jnp.sum(jnp.take_along_axis(passed, index + 1, axis=1), axis=2)
         return jnp.min(jnp.where(self.limits[:, None] > 0, chances, 1), axis=0)
@@ -128,7 +141,9 @@ class Backoff(Solver):
 
 def _first(state: BackoffState, flags: Array) -> Array:
     """The first place that is flagged and allowed; or the last of all."""
-    return jnp.min(jnp.where(flags & (state.may_advance | (_PLACES >= 0)), _PLACES, _PLACES[-1]))
+    return jnp.min(
+        jnp.where(flags & (state.may_advance | (_places() >= 0)), _places(), _places()[-1])
+    )
 
 
 def _widths(state: BackoffState) -> Array:

@@ -29,7 +29,7 @@ class Race(NamedTuple):
         squares = self.squares + (latest - self.lead) * (latest - lead)
         return Race(rounds, lead, squares, self.wins + (both & (latest > 0)))
 
-    def beats(self, quantile: float) -> Array:
+    def beats(self, quantile: Array | float) -> Array:
         """Whether i leads j by the paired t-test whose level is that of this normal quantile."""
         freedom, z = jnp.maximum(self.rounds - 1, 1), quantile
         # Fisher's expansion of Student's quantile.
