@@ -9,6 +9,7 @@ FOLDER = Path(__file__).parents[1] / "experiments"
 
 
 @pytest.mark.parametrize("script", sorted(FOLDER.glob("[!_]*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_quick_run_writes_tables_and_figures(script, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(tmp_path)])

@@ -6,7 +6,7 @@ import numpy as np
 
 Leaves = dict[str, np.ndarray]
 
-# Format 2 gave `GradientDescent` and `Select` these fields. Each begins at zero, or false.
+# Format 2 gave `GradientDescent`, `SPSA` and `Select` these fields. Each begins at zero, or false.
 _NEW_IN_2 = re.compile(r"\.(height|undefined|knows_start|race\.\w+)$")
 # It also gave `Select` rows for the start and the handovers, which widens any request around it.
 _WIDER_IN_2 = re.compile(

@@ -94,8 +94,14 @@ class Results:
             risky = frame[name].str.lstrip(" ").str.startswith(_FORMULA_STARTS)
             frame[name] = frame[name].where(~risky, "'" + frame[name])
         parts = [
-            pd.DataFrame(frame.pop(column).tolist()).add_prefix(prefix)
+            pd.DataFrame(_padded(frame.pop(column).tolist())).add_prefix(prefix)
             for column, prefix in (("x", "x_"), ("constraints", "constraint_"))
         ]
         text = pd.concat([frame, *parts], axis=1).to_csv(index=False, lineterminator="\r\n")
         write_atomically(Path(path), text.encode())
+
+
+def _padded(rows: list[np.ndarray]) -> list[np.ndarray]:
+    """Problems may differ in their numbers of coordinates and constraints."""
+    width = max(map(len, rows), default=0)
+    return [r if len(r) == width else np.append(r, [np.nan] * (width - len(r))) for r in rows]

@@ -88,6 +88,7 @@ def test_sweep_and_report(invoke, folder):
     assert Path("results/study/report.html").read_text().count("<img") >= 8
 
 
+@pytest.mark.slow
 def test_the_main_job_shows_progress_on_a_terminal():
     pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
     ours, theirs = pty.openpty()

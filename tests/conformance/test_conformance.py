@@ -41,6 +41,7 @@ def step_by_hand(solver, problem, state, until=np.inf):
 
 
 @pytest.mark.parametrize("budget", [1, 7, 1000])
+@pytest.mark.slow
 def test_counts_replications_and_keeps_to_the_budget(case, budget):
     problem = case.problem()
     first = case.solver.init(problem, jax.random.key(KEY), budget)
@@ -72,12 +73,14 @@ def test_stays_inside_any_width_and_finds_an_optimum_on_a_bound(case, width):
     assert case.gap(result.x, (0.6, width), unit) < CLOSE
 
 
+@pytest.mark.slow
 def test_stays_inside_linear_constraints(case):
     result = case.solve(case.problem(centre=(1, 1), A=[[1, 1]], b=[0.4]))
     assert result.failures == 0
     assert case.gap(result.x, (1, 1)) < 2 * 0.8**2 + 2 * CLOSE
 
 
+@pytest.mark.slow
 def test_maximising_mirrors_minimising(case):
     low = case.solve(case.problem())
     high = case.solve(case.problem(scale=-1, maximize=True))
@@ -91,6 +94,7 @@ def test_defaults_ignore_scale_and_shift(case, change):
 
 
 @pytest.mark.parametrize("curvature", [0, 1])
+@pytest.mark.slow
 def test_interval_covers_the_true_value(case, curvature):
     problem, runs, covered = case.problem(curvature=curvature, noise=10), 30, 0
     for seed in range(runs):
@@ -119,6 +123,7 @@ def test_no_noise_and_a_large_budget(case):
     assert case.gap(result.x) < CLOSE / 10
 
 
+@pytest.mark.slow
 def test_a_far_bound_is_as_good_as_none(case):
     problem = case.problem(lower=(-1e9 / case.unit,) * 2, upper=(1e9 / case.unit,) * 2)
     assert case.gap(case.solve(problem, 3 * BUDGET).x) < CLOSE
@@ -136,6 +141,7 @@ def test_a_flat_function(case):
     assert 0 < result.replications <= BUDGET
 
 
+@pytest.mark.slow
 def test_an_unbounded_descent_does_not_overflow(case):
     problem = case.problem((0, 0), (np.inf, np.inf), (1, 1), curvature=0, slope=-1)
     result = case.solve(problem)
@@ -168,6 +174,7 @@ def test_a_tiny_square(case):
     assert case.gap(result.x, (side, 0), side) < CLOSE
 
 
+@pytest.mark.slow
 def test_one_dimension(case):
     result = case.solve(case.problem([-2], [2], [-2], [0.6]))
     assert result.x.shape == (1,)
@@ -207,6 +214,7 @@ def test_new_seeds_do_not_recompile(case, caplog):
     assert len(set(answers)) == 3
 
 
+@pytest.mark.slow
 def test_resuming_a_saved_state_changes_nothing(case):
     problem = case.problem()
     first = case.solver.init(problem, jax.random.key(KEY), 1000)
@@ -224,6 +232,7 @@ def test_resuming_a_saved_state_changes_nothing(case):
     jax.tree.map(np.testing.assert_array_equal, to_host(resumed), to_host(unbroken))
 
 
+@pytest.mark.slow
 def test_a_vmapped_run_matches_stepping_by_hand(case):
     # Noise drawn from the point's own bits would turn a rounding difference into another run.
     problem, keys = case.problem(own_noise=0), jax.random.split(jax.random.key(KEY), 3)
@@ -240,12 +249,14 @@ def test_a_vmapped_run_matches_stepping_by_hand(case):
     np.testing.assert_array_equal(traces.history.x[:, -1], traces.x)
 
 
+@pytest.mark.slow
 def test_float64(case, float64):
     result = case.solve(case.problem())
     assert case.gap(result.x) < CLOSE
     assert result.x.dtype == (np.float64 if case.kind is jso.Box else np.int32)
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda_with_no_call_to_the_host(case):
     def runs(words):
         return jax.vmap(lambda key: jso.run(case.solver, case.problem(), key, 1000).x)(words)

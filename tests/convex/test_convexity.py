@@ -22,6 +22,7 @@ def slope(x, key):
     return x[0] + noisy(0.0, x, key) - (x[0] - 2.0) ** 2 - (x[1] - 2.0) ** 2
 
 
+@pytest.mark.slow
 def test_the_gap_bound_covers_at_its_stated_rate_where_it_is_tight():
     """On a slope every plane is exact, so only the margin for noise protects the bound."""
     problem, runs = jso.Problem(slope, jso.Lattice([0, 0], [5, 0])), 200

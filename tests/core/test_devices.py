@@ -65,6 +65,7 @@ for function, values in [(jax.vmap(resumed), keys), (jax.vmap(closed_over), leve
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_runs_on_a_default_mesh_are_those_of_one_device_and_exchange_nothing():
     command, root = [sys.executable, "-c", SHARDED], Path(__file__).parents[2]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
@@ -93,12 +94,14 @@ def rounded_products(function, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.id)
+@pytest.mark.slow
 def test_a_solvers_products_keep_their_digits(case):
     model = case.problem(A=[[1, 1]], b=[1])
     model = case.problem() if case.solver.mismatch(model) else model
     assert not rounded_products(lambda k: jso.run(case.solver, model, k, 999).x, jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_root_findings_products_keep_their_digits():
     def roots(key):
         return jso.roots.search(lambda x, key: x**2 - 1, jso.Box([-2, -2], 2), key, 9999).roots

@@ -44,6 +44,7 @@ def test_flowline_throughputs():
     np.testing.assert_allclose(found, list(THROUGHPUTS.values()), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_flowline_counts(float64):
     problem = jso.problems.flowline()
     # Throughput is below the slowest rate, so no point with a rate under 6 is feasible.
@@ -75,6 +76,7 @@ def test_bus_counts(horizon, counts):
     ],
     ids=lambda value: getattr(value, "name", ""),
 )
+@pytest.mark.slow
 def test_simulated_means_agree_with_exact(problem, points):
     for x in points:
         sampled, (cost, excess) = (
@@ -85,6 +87,7 @@ def test_simulated_means_agree_with_exact(problem, points):
         assert abs(sampled.constraints.mean - excess) < 4 * sampled.constraints.stderr
 
 
+@pytest.mark.slow
 def test_flowline_variance_matches_a_plain_event_loop():
     def departures(rng, rates=(3, 4, 3), rooms=(2, 1), warmup=5, horizon=25):
         stations, holding, clock, done = [1, 0, 0], [False] * 3, 0.0, 0

@@ -13,6 +13,7 @@ NAMES = REFERENCE["problem"].unique().tolist()
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_means_match_simopt(name):
     problem = jso.problems.testbed(name)
     for x, rows in REFERENCE[REFERENCE["problem"] == name].groupby("x"):

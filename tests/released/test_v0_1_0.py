@@ -35,7 +35,12 @@ def test_every_solver_of_the_release_has_a_stored_state():
     assert released - NOT_SOLVERS <= {type(solver).__name__ for solver, _ in RUNS.values()}
 
 
-@pytest.mark.parametrize("name", FACTS)
+QUICK = {"GradientDescent", "RSPLINE", "Select-SPSA"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in FACTS]
+)
 def test_a_stored_state_opens_whole_and_resumes_to_its_budget(name):
     (solver, problem), state = RUNS[name], opened(name)
     assert state.running

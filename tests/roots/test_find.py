@@ -34,6 +34,7 @@ def batch(oracle, space, runs, budget, **settings):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_finds_exactly_the_nine_points_of_himmelblau_and_covers_them():
     found = batch(jax.grad(himmelblau), SQUARE, 4, 10**6)
     assert np.all(found.replications <= 10**6)
@@ -44,6 +45,7 @@ def test_finds_exactly_the_nine_points_of_himmelblau_and_covers_them():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_intervals_cover_when_the_noise_is_correlated_and_depends_on_x():
     def system(x, key):
         common, own = jax.random.normal(key, (2,))
@@ -57,6 +59,7 @@ def test_intervals_cover_when_the_noise_is_correlated_and_depends_on_x():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_miss_probability_tracks_the_share_of_unseen_roots():
     """The 20 roots of a sine, with equal basins."""
     space = jso.Box([-np.pi / 2], [19.5 * np.pi])

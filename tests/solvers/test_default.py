@@ -123,11 +123,12 @@ def service(limit, x, key):
     return 1.0 * x[0], (100 + 10 * jax.random.normal(key) > x[0]) - limit
 
 
-@pytest.mark.parametrize("kind", [jso.Lattice, pytest.param(jso.Box, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [jso.Lattice, jso.Box])
 @pytest.mark.parametrize(
     ("limit", "budget"),
-    [(0.05, 500), (0.01, 500), pytest.param(0.001, 20_000, marks=pytest.mark.slow)],
+    [(0.05, 500), (0.01, 500), (0.001, 20_000)],
 )
+@pytest.mark.slow
 def test_a_chance_constraint_is_met_with_little_to_spare(kind, limit, budget):
     level = jso.Problem(Partial(service, limit), kind([50], [200]))
     x = np.array([result.x[0] for result in solve_repeatedly(level, None, budget, 0, 40, 0)])

@@ -52,6 +52,7 @@ assert jax.device_count() == 4
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_runs_of_one(tmp_path):
     with start({"out": str(tmp_path), "batch_size": 10}, SHARDED_RUN) as process:
         assert process.wait(300) == 0, process.stderr.read()
@@ -59,6 +60,7 @@ def test_four_devices_give_the_runs_of_one(tmp_path):
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=lambda blow: blow.name)
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_and_loses_no_finished_batch(tmp_path, blow):
     with start({"out": str(tmp_path), **LONG}) as process:
         finished = wait_for_files(tmp_path, 3, lambda: process.poll() is None)
@@ -80,6 +82,7 @@ def test_a_forked_process_pool_gives_the_same_runs():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_runs_even_if_a_worker_is_killed(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -27,6 +27,7 @@ _STEEPEST = 5  # fitted: usual slopes, at which one is cut
 
 class SPSAState(State):
     slope_size: Array  # a running mean of the absolute slope along the perturbations
+    height: Array  # the largest size of the objective so far, cliffs apart
     misses: Array  # pairs in a row with both replications failed
     memory: Any  # the optimiser's
 
@@ -97,6 +98,7 @@ class SPSA(Solver):
         return SPSAState.extend(
             state,
             slope_size=jnp.zeros(()),
+            height=jnp.zeros(()),
             misses=jnp.zeros((), jnp.int32),
             memory=first_memory(self.optimizer, state.x),
         )
@@ -123,12 +125,7 @@ class SPSA(Solver):
         ahead, behind = state.request.points
         good, widths = estimates.usable, self._widths(state)
         if self.step_size is None and self.optimizer is None:
-            # A cliff's edge is huge beside the other value; its top is level, and huge beside the
-            # usual rise.
-            values, others = estimates.mean[:, 0], estimates.mean[::-1, 0]
-            size = jnp.where(values == others, 0, jnp.abs(others))
-            size = jnp.maximum(size, state.slope_size)
-            good &= ~((values > TOWERING * size) & ((size > 0) | (values == others)))
+            good &= ~_on_cliff(estimates.mean[:, 0], state.height)
         both, either = good[0] & good[1], good[0] | good[1]
         lengths = axis_lengths(state.space, state.x)
         # The chord is v itself unless a bound has cut it short.
@@ -165,6 +162,14 @@ class SPSA(Solver):
             x=project_scaled(state.space, x, metric, state.x),
             iteration=state.iteration + 1,
             slope_size=slope_size,
+            height=jnp.maximum(state.height, jnp.where(both, jnp.abs(estimates.mean[0, 0]), 0)),
             misses=jnp.where(either, 0, state.misses + 1),
             memory=select(either, memory, state.memory),
         )
+
+
+def _on_cliff(pair: Array, height: Array) -> Array:
+    """Huge beside all values so far. A level top is known, at the start, only by being huge."""
+    others = pair[::-1]
+    size = jnp.maximum(height, jnp.where(pair == others, height == 0, jnp.abs(others)))
+    return (size > 0) & (pair > TOWERING * size)

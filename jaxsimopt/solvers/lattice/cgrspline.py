@@ -139,6 +139,7 @@ class CgRSPLINE(Multistart):
         """Steps 12 and 13."""
         size = jnp.maximum(state.comparison_size, state.sample_size)
         pair = Pool.empty(2, state.x, state.constraint_count, key)
+        pair = pair.replace(proving=state.pool.proving)
         pair = pair.add(jnp.where(state.iteration == 0, solution, state.x)).add(solution)
         entered = state.replace(
             phase=jnp.where(self._is_last(state), FINAL, SELECT),

@@ -43,6 +43,7 @@ def least_reach(space: Polytope) -> Array:
 
 def search_window(space: Polytope, near: Array) -> tuple[Array, Array]:
     """`space.window`, but a bound such as 1e9 counts as infinite."""
+    near = jnp.asarray(near)
     if isinstance(space, MeasuredBox):
         return space.window(near)
     return _within(space, near, reach(near.astype(float), least_reach(space)))
@@ -50,9 +51,8 @@ def search_window(space: Polytope, near: Array) -> tuple[Array, Array]:
 
 def _within(space: Polytope, near: Array, reach: Array) -> tuple[Array, Array]:
     low, high = (jnp.clip(near + side * reach, -space.limit, space.limit) for side in (-1, 1))
-    return jnp.maximum(space.lower, low.astype(near.dtype)), jnp.minimum(
-        space.upper, high.astype(near.dtype)
-    )
+    low, high = low.astype(near.dtype), high.astype(near.dtype)
+    return jnp.maximum(space.lower, low), jnp.minimum(space.upper, high)
 
 
 def draw(space: Any, key: Array, near: Array, nearby: Any = None) -> Array:

@@ -54,6 +54,7 @@ def test_tied_optima_share_the_limit_by_their_neighbour_counts():
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("build", [jso.problems.travelling_salesman, jso.problems.knapsack])
+@pytest.mark.slow
 def test_defaults_come_within_one_percent(build):
     problem, runs = build(), 5
     points = answers(Annealing(), problem, 100_000, runs).x
@@ -100,6 +101,7 @@ def test_samples_grow_only_when_the_paired_test_is_in_doubt():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_best_so_far_is_not_the_luckiest_draw():
     """The best point is quiet; the others are worse, and mostly look better."""
 

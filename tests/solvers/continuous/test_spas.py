@@ -17,6 +17,7 @@ PROBLEM = jso.Problem(bowl, jso.Box([-5, -5], [5, 5]), x0=[4, -4])
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_defaults_match_the_papers_inventory_costs():
     problems = [jso.problems.inventory(case) for case in (1, 2)]
     # A rare run ends on the plateau s >= S, 65 too high in case 2; 30 runs cannot average that.

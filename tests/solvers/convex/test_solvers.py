@@ -49,6 +49,7 @@ CONSTANTS = {"delta": 0.1, "sigma": 0.5, "lipschitz": 2.0}
     ],
     ids=["truncated", "bounded", "adaptive", "steepest", "biased"],
 )
+@pytest.mark.slow
 def test_the_required_budget_earns_the_guarantee_and_less_does_not(solver):
     result = jso.solve(small(), solver, budget=solver.required_budget(small()))
     assert result.x.tolist() == [2, 1]

@@ -30,6 +30,7 @@ def test_rule_8_clips_the_slack_between_two_tolerances():
 
 
 @pytest.mark.parametrize("exponent", [None, 0.25])
+@pytest.mark.slow
 def test_a_binding_optimum_is_accepted_at_the_rate_that_its_relaxation_gives(exponent):
     size, runs = 100, 400
     solver = RSPLINE(sample_sizes=size, relaxation=exponent and Relaxation(exponent))
@@ -67,6 +68,7 @@ def test_exchange_moves_slide_along_a_fixed_sum_where_axis_moves_cannot():
     assert jso.solve(problem, RSPLINE(neighbourhood="axis"), budget=500).x.tolist() == [9, 0, 0]
 
 
+@pytest.mark.slow
 def test_the_published_log_has_the_columns_of_table_1():
     result = jso.solve(EXAMPLE, CgRSPLINE.as_published(), budget=20_000)
     log = result.details["restarts"]
@@ -98,6 +100,7 @@ def test_reporting_swaps_a_doubtful_solution_for_its_best_confident_neighbour():
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("inner", [RSPLINE(), COMPASS()], ids=["RSPLINE", "COMPASS"])
+@pytest.mark.slow
 def test_defaults_find_the_binding_optimum_of_the_bus_problem(inner):
     results = solve_repeatedly(jso.problems.bus_scheduling(), CgRSPLINE(inner), 30_000, 0, 12, 2)
     hits = sum(result.x.tolist() == [0, 1] * 4 + [0] for result in results)
@@ -110,5 +113,5 @@ def test_the_tolerance_decides_the_comparison_when_there_is_no_memory():
 
     problem, key = jso.Problem(cost, jso.Lattice(0, 9)), jax.random.key(0)
     lenient, strict = (CgRSPLINE(memory=0, tolerance=errors) for errors in (5.0, -5.0))
-    assert jso.run(lenient, problem, key, 2000).status == jso.Status.BUDGET_SPENT
-    assert jso.run(strict, problem, key, 2000).status == jso.Status.NO_FEASIBLE_POINT
+    assert jso.run(lenient, problem, key, 2000).x <= 3  # where the constraint binds exactly
+    assert jso.run(strict, problem, key, 2000).x == 4

@@ -30,6 +30,8 @@ def differences(
         # On top of a huge constant, rounding hides every slope.
         blur = jnp.finfo(changes.dtype).eps * jnp.min(estimates.objective)
         lost |= (usual > 0) & (blur > _CERTAIN * usual) & jnp.all((changes == 0) & (walls == 0))
+        # A walk that starts on top of one has no usual difference to go by.
+        lost |= (usual == 0) & jnp.all(changes == 0) & (jnp.min(estimates.objective) > _HUGE_ALONE)
     steep = jnp.maximum(usual, jnp.max(jnp.abs(changes)))
     return changes + jnp.where(steep > 0, steep, 1) * walls, lost
 
