@@ -1,6 +1,7 @@
 """Set-up shared by the tests and the docstring examples."""
 
 import functools
+import gc
 import os
 import sys
 from pathlib import Path
@@ -26,6 +27,9 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+# Tracing makes millions of objects, and each full collection would walk them all.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -28,6 +28,7 @@ def test_a_flag_is_never_misread(solver, name):
         assert not getattr(solver(**{name: right}), name)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect without")
 @pytest.mark.parametrize(("solver", "name"), settings(int, int | None))
 def test_a_count_is_whole(solver, name):
     with pytest.raises(ValueError, match=f"{name} must be a whole number"):

@@ -117,6 +117,7 @@ def test_says_so_if_it_ends_worse_than_its_start(case):
     assert warned if case.gap(result.x) > 0.6 else case.gap(result.x) > 0 or not warned
 
 
+@pytest.mark.slow
 def test_no_noise_and_a_large_budget(case):
     result = case.solve(case.problem(noise=0), 10 * BUDGET)
     assert result.failures == 0
@@ -185,6 +186,7 @@ def _limited_sum(limit, x, key):
     return jnp.sum(x), x[2] - limit + 0.1 * jax.random.normal(key)
 
 
+@pytest.mark.slow
 def test_stochastic_constraints_are_met_or_refused(case):
     def problem(limit):
         oracle = jax.tree_util.Partial(_limited_sum, limit)

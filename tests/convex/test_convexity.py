@@ -37,6 +37,7 @@ def test_the_gap_bound_covers_at_its_stated_rate_where_it_is_tight():
 
 
 @pytest.mark.parametrize(("x", "gap"), [([2, 1], 0.0), ([1, 1], 2.0), ([0, 0], 11.0)])
+@pytest.mark.slow
 def test_the_gap_bound_is_close_under_a_capacity_limit(x, gap):
     space = jso.Lattice([0, 0], [4, 4], A=[[1, 1]], b=[3])
     bound = convex.gap_bound(jso.Problem(Partial(noisy, 1.0), space), x, replications=30_000)

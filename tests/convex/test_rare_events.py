@@ -38,6 +38,7 @@ def bounds(problem, x, runs):
         (0.9, 1000, 1e-3, 10, 0),  # seen a few times
     ],
 )
+@pytest.mark.slow
 def test_rare_events_are_covered_or_named(slope, loss, rate, top, noise):
     oracle = Partial(accident, *map(float, (slope, loss, rate, top, noise)))
     gap, runs = (loss * rate - slope) * top, 40

@@ -51,6 +51,7 @@ def assert_roots(result, expected):
     ],
     ids=["shallow", "close", "small basin", "tail", "plateau"],
 )
+@pytest.mark.slow
 def test_roots_that_a_small_sample_hides_are_found(oracle, bound, expected):
     for seed in range(3):
         assert_roots(quietly(oracle, jso.Box(-bound, bound), seed=seed), expected)
@@ -82,6 +83,7 @@ def test_a_multiple_root_is_called_singular(coefficients):
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
+@pytest.mark.slow
 def test_a_circle_of_roots_is_called_singular(noise):
     def ring(noise, x, key):
         return (x @ x - 1) * (x + 3) + noise * jax.random.normal(key, (2,))

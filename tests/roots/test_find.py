@@ -99,6 +99,7 @@ def quadratic(a, b, c, noise, x, key):
         ((1, 0, -1, 0), (-1e4, 1e4), [-1, 1]),
     ],
 )
+@pytest.mark.slow
 def test_quadratics_at_the_edges(coefficients, bounds, expected):
     oracle = Partial(quadratic, *map(float, coefficients))
     result = jso.find_roots(oracle, jso.Box(*bounds), budget=20_000, restarts=20, sample_size=20)
@@ -154,6 +155,7 @@ def test_a_quantile_is_found_though_its_oracle_has_no_slope():
     assert abs(result.roots.item() - np.log(10)) < 4 * result.stderr.item()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_sample_size():
     def memory(sample_size):
         def search(key):

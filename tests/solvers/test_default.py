@@ -84,6 +84,7 @@ def test_the_scale_comes_from_the_function(model, lower, upper, x0):
     start=st.none() | st.floats(0, 1),
     seed=st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_the_answer_is_near_the_optimum_or_it_warns(model, scale, shift, width, start, seed):
     upper = min(width, 9e14 / scale - abs(shift))
     x0 = None if start is None else upper**start
@@ -110,6 +111,7 @@ def test_a_good_start_is_kept_unless_something_is_shown_to_beat_it(kind):
         assert stats.binomtest(moved, 100, 0.05, "greater").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_host_simulator_gets_past_a_huge_penalty():
     def cost(x, rng):
         return 1e12 if x[0] > x[1] - 2 else np.sum((x - [2, 7] + 0.3 * rng.normal(size=2)) ** 2)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -19,6 +20,7 @@ def test_the_limit_is_read_from_the_moments(size, share, limit):
 
 
 @given(st.integers(4, 5000), st.sampled_from([0.2, 0.05, 0.01, 0.001]))
+@pytest.mark.slow
 def test_a_material_violation_seldom_passes(size, limit):
     events = np.minimum(np.arange(1200), size)
     estimates = sampled(size, events[: int(2 * limit * size) + 2], limit)

@@ -31,6 +31,7 @@ def rare_event(chances, x, key):
 
 
 @pytest.mark.parametrize(("chances", "best"), [([0.1, 0.05, 0.0], 1), ([0.3, 0.08, 0.01], 2)])
+@pytest.mark.slow
 def test_a_race_keeps_a_binding_candidate_and_finds_out_a_rare_violation(chances, best):
     problem = jso.Problem(jax.tree_util.Partial(rare_event, jnp.array(chances)), jso.Lattice(0, 2))
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 100)

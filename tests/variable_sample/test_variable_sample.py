@@ -49,6 +49,7 @@ def test_cumulative_estimates_pool_the_fresh_ones():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_paths_leave_the_bounds_as_often_as_normal_tails_say():
     def errors(sampling):
         def path(key):

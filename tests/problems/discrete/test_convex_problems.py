@@ -25,6 +25,7 @@ def total_wait(x, generator):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_staffing_matches_an_event_by_event_queue():
     generator, x = np.random.default_rng(0), [1, 6, 3, 2]
     waits = [total_wait(x, generator) for _ in range(2000)]

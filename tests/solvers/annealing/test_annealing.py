@@ -32,6 +32,7 @@ def assert_frequencies(points, weights):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_visits_follow_the_stationary_law_at_a_fixed_temperature():
     """(3.3): the ends of a line have one neighbour, and so half the weight."""
     values = np.array([0.0, 0.6, 0.2, 1.0, 0.3])
@@ -43,6 +44,7 @@ def test_visits_follow_the_stationary_law_at_a_fixed_temperature():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_tied_optima_share_the_limit_by_their_neighbour_counts():
     """(3.20), with noise: the three optima have 1, 2 and 2 neighbours."""
     schedule = jso.schedules.Polynomial(1e-3, 2.1)
@@ -123,6 +125,7 @@ def test_a_proposal_may_depend_on_the_iteration_and_leave_the_space():
 
 
 @pytest.mark.parametrize("rule", [jso.variable_sample.TTest, jso.variable_sample.Anova])
+@pytest.mark.slow
 def test_a_stopping_test_ends_the_run_near_the_optimum(rule):
     solver = Annealing(
         sample_sizes=10, stopping=rule(patience=30), keep_best=False, temperature=0.1

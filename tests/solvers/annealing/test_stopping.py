@@ -65,6 +65,7 @@ def walled(height, x, key):
         (1e12, 10**9, [10, 190, 150]),
     ],
 )
+@pytest.mark.slow
 def test_a_huge_value_or_bound_does_not_freeze_the_search(height, upper, x0):
     problem = jso.Problem(Partial(walled, height), jso.Lattice([0] * 3, upper), x0=x0)
     points = batch(Annealing(), problem, 30_000, 10).x

@@ -41,6 +41,7 @@ def plain_kim_nelson(rng, delta=0.5, alpha=0.05, first=20):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_kim_nelson_reaches_its_confidence_at_the_cost_of_a_plain_loop():
     traces = runs(KimNelson(np.arange(SYSTEMS), 0.5), 100_000, 2000)
     assert (traces.status == jso.Status.CONVERGED).all()

@@ -45,6 +45,7 @@ def test_published_batches_come_from_the_papers_area(float64):
     np.testing.assert_allclose(state.x, 1, atol=0.4)
 
 
+@pytest.mark.slow
 def test_kriging_with_another_optimiser_finds_an_optimum_on_an_equality():
     space = jso.Box([0] * 3, [1] * 3, A=[[1, 1, 1], [-1, -1, -1]], b=[1, -1])
     target = np.array([0.7, 0.5, 0.1])
@@ -61,6 +62,7 @@ def test_without_the_area_sampling_stays_uniform():
     np.testing.assert_allclose(np.std(archive.points[300:], axis=0), 2.89, atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_vmapped_run_of_pas_matches_a_lone_one():
     keys = jax.random.split(jax.random.key(0), 2)
     together = jax.vmap(lambda key: jso.run(PAS(), PROBLEM, key, 200).x)(keys)

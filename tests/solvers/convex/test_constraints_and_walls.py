@@ -42,6 +42,7 @@ def test_a_constraint_that_does_not_bind_costs_little(solver, constraint):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_slight_slope_is_followed_under_a_limit_on_the_total():
     """Unit differences are lost in the noise, and long ones are not."""
 
@@ -85,6 +86,7 @@ def walled(cliff, slope, x, key):
     ("cliff", "slope", "x0"),
     [(1e12, 0.0, [10, 190, 150]), (0.0, 1e9, [10, 190, 150]), (0.0, 1e9, [190, 10, 150])],
 )
+@pytest.mark.slow
 def test_a_huge_penalty_does_not_freeze_the_steps(cliff, slope, x0):
     problem = jso.Problem(Partial(walled, cliff, slope), jso.Lattice([0] * 3, 200), x0=x0)
     assert np.abs(answers(SSGD(), problem, 2000, 20) - np.array([[40, 70, 25]])).max() <= 1

@@ -103,6 +103,7 @@ def test_steps_follow_the_listing():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_defaults_solve_the_separable_problem_on_a_third_of_the_papers_cost():
     epsilon = math.factorial(10) ** 0.1 / 5
     for instance in range(5):
@@ -122,6 +123,7 @@ def test_memory_does_not_grow_with_the_budget():
     assert shapes(10**4) == shapes(10**9)
 
 
+@pytest.mark.slow
 def test_a_multimodular_problem_is_solved_in_the_users_own_coordinates():
     space = jso.Lattice([1] * 3, [6] * 3, A=[[1, 1, 1]], b=[10])
 

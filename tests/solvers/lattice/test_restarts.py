@@ -61,6 +61,7 @@ def test_a_point_is_seldom_simulated_twice_on_one_sample_path():
     assert len(set(seen)) > 0.97 * len(seen)  # only a collision in the hash table repeats one
 
 
+@pytest.mark.slow
 def test_exchange_moves_slide_along_a_fixed_sum_where_axis_moves_cannot():
     space = jso.Lattice([0] * 3, 9, A=[[1, 1, 1], [-1, -1, -1]], b=[9, -9])
     problem = jso.Problem(lambda x, key: jnp.sum((x - 3.0) ** 2), space, x0=[9, 0, 0])
