@@ -163,6 +163,14 @@ class _Structure:
         self.identity = object() if program is None else program.identity
         self.altered = False  # whether it came from another process, whose program was different
 
+    @property
+    def lasting_identity(self) -> str | None:
+        """The identity as text for other processes, unless it rests on Python objects."""
+        program = self.program
+        if program is None or self.altered or program.source or program.enclosing:
+            return None
+        return repr(program.identity)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Structure) and self.identity == other.identity
 

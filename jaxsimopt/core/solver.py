@@ -297,15 +297,17 @@ def _warn_if_rounded_away(estimates: Estimates) -> None:
 
 
 def _check_same_shapes(solver: Solver, new: State, old: State) -> None:
-    import chex
-
-    try:
-        chex.assert_trees_all_equal_shapes(*(jax.tree.map(jnp.asarray, s) for s in (new, old)))
-    except AssertionError as error:
+    shapes = [
+        {jax.tree_util.keystr(path): jnp.shape(leaf) for path, leaf in jax.tree.leaves_with_path(s)}
+        for s in (old, new)
+    ]
+    if changed := {name for name, _ in shapes[0].items() ^ shapes[1].items()}:
+        name = min(changed)
         raise TypeError(
             f"{type(solver).__name__} changed the shape of its state or request; every step must "
-            f"keep the shapes that start and the first propose gave. {error}"
-        ) from None
+            f"keep the shapes that start and the first propose gave. state{name} went from "
+            f"{shapes[0].get(name)} to {shapes[1].get(name)}."
+        )
 
 
 def register(kind: SolverClass) -> SolverClass:

@@ -16,7 +16,9 @@ from jaxsimopt.base.pytree import Node, static, take, to_host
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import Progress, Trace
 from jaxsimopt.core.solver import Solver
+from jaxsimopt.drivers import programs
 from jaxsimopt.drivers.host_loop import run_on_host
+from jaxsimopt.drivers.stepping import run_apart
 from jaxsimopt.engine.streams import as_key
 
 _SEGMENT_SECONDS = 0.25  # fitted: between progress reports, and so the wait after Ctrl-C
@@ -118,12 +120,29 @@ def local_workers() -> int:
 
 
 def run_many(
-    solver: Solver, problem: Problem, key_words: np.ndarray, checkpoints: np.ndarray, report: Report
+    solver: Solver,
+    problem: Problem,
+    key_words: np.ndarray,
+    checkpoints: np.ndarray,
+    report: Report,
+    meanwhile: Callable[[], Any] = lambda: None,
 ) -> list[Trace]:
-    """One run for each row of `key_words`, to the budget `checkpoints[-1]`, as NumPy traces."""
+    """One run for each row of `key_words`, to the budget `checkpoints[-1]`, as NumPy traces.
+
+    `meanwhile` may be called while the search compiles, to prepare what will follow it.
+    """
     runs, stop = len(key_words), threading.Event()
     if problem.external:
         return [run_on_host(solver, problem, row, checkpoints, report, stop) for row in key_words]
+    if runs == 1 and programs.available():
+        packed = run_apart(solver, problem, key_words[0], checkpoints, report, meanwhile)
+        progress = jax.device_get(packed).opened(as_keys=np.asarray)
+        if not progress.state.running:
+            return [progress.trace(np)]
+        batch = Batch.of([(solver, problem)], key_words, checkpoints, size=1)
+        progress = jax.device_get(packed).opened()
+        return [take(run_batch(batch, report, stop, take(progress, None)), 0)]
+    meanwhile()
     threads = max(1, min(local_workers(), runs // _LEAST_FOR_A_THREAD))
     size = min(-(-runs // threads), batch_limit(solver, problem, checkpoints))
     float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -155,17 +174,24 @@ def batch_limit(
     return int(np.clip(memory_limit // (run_bytes * local_workers()), 1, widest))
 
 
-def run_batch(batch: Batch, report: Report, stop: threading.Event) -> Trace:
+def run_batch(
+    batch: Batch, report: Report, stop: threading.Event, begun: Progress | None = None
+) -> Trace:
     """All runs of a batch as one NumPy trace. Raises `InterruptedError` once `stop` is set."""
     batch = batch.replace(shared=jax.device_put(batch.shared), own=jax.device_put(batch.own))
     with _COMPILING:
-        progress, left = _advance(batch, _begin(batch), np.uint32(0))
-    steps, outstanding = _FIRST_STEPS, int(batch.budgets.sum(dtype=np.int64))
+        if begun is None and programs.available():  # the two compile side by side
+            begin = programs.prepare(_begin, batch, options=programs.RUNS_ONCE)
+            programs.prepare(_advance, batch, begin.outputs, np.uint32(0))
+        progress = programs.call(_begin, batch) if begun is None else begun
+        progress, left = programs.call(_advance, batch, progress, np.uint32(0))
+    spent = 0 if begun is None else int(begun.state.replications.sum())
+    steps, outstanding = _FIRST_STEPS, int(batch.budgets.sum(dtype=np.int64)) - spent
     while outstanding:
         if stop.is_set():
             raise InterruptedError
         began = time.perf_counter()
-        progress, left = _advance(batch, progress, np.uint32(steps))
+        progress, left = programs.call(_advance, batch, progress, np.uint32(steps))
         before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
         report(before - outstanding)
         speed_up = _SEGMENT_SECONDS / (time.perf_counter() - began + 1e-9)

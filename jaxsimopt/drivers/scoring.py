@@ -1,5 +1,6 @@
 """The true or freshly estimated performance of recommendations."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxsimopt.core.oracle import as_vector
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
+from jaxsimopt.drivers import programs
 
 _ROWS = 256  # fitted: in every call, so that one compiled program serves them all
 
@@ -67,7 +69,7 @@ def _exact_block(exact: Any, points: Any) -> Any:
 def sampled_means(
     problem: Problem, points: np.ndarray, key_words: np.ndarray, replications: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    sample = _sample if problem.external else _compiled_sample
+    sample = _sample if problem.external else functools.partial(programs.call, _compiled_sample)
     means, errors = [], []
     for rows, real in _blocks(len(points)):
         counts = (real * replications).astype(np.int32)

@@ -1,5 +1,6 @@
 """Fresh samples for the front doors, all from one compiled program."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
+from jaxsimopt.drivers import programs
 
 ROWS = 256  # fitted: enough for the widest chunks
 
@@ -22,9 +24,17 @@ def sample_rows(
     counts, offsets = (np.broadcast_to(v, used)[rows].astype(np.int32) for v in (counts, offsets))
     with working_precision(problem.external):
         points, counts = points[rows].astype(problem.space.dtype), counts * (np.arange(ROWS) < used)
-    sample = _sample if problem.external else _compiled_sample
+    sample = _sample if problem.external else functools.partial(programs.call, _compiled_sample)
     estimates = jax.device_get(sample(problem.blind(), points, key_words, counts, offsets))
     return jax.tree.map(lambda leaf: leaf[:used], estimates)
+
+
+def prepare_sampling(problem: Problem) -> None:
+    """Begin to compile `sample_rows`, in the background."""
+    if programs.available() and not problem.external:
+        points = np.zeros((ROWS, problem.space.dimension), problem.space.dtype)
+        numbers = np.zeros(ROWS, np.int32)
+        programs.prepare(_sample, problem.blind(), points, np.zeros(2, np.uint32), numbers, numbers)
 
 
 def batch_sizes(replications: int) -> np.ndarray:

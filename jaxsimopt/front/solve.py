@@ -26,7 +26,7 @@ from jaxsimopt.front.estimate import (
     warn_of_failures,
 )
 from jaxsimopt.front.pilot import HOST_PILOT, Events, find_events
-from jaxsimopt.front.sampling import batch_sizes, sample_batches
+from jaxsimopt.front.sampling import batch_sizes, prepare_sampling, sample_batches
 from jaxsimopt.solvers.candidates.parts.among import AmongCandidates
 from jaxsimopt.solvers.default import choose_solver
 from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
@@ -159,7 +159,8 @@ def solve_repeatedly(
 
     checkpoints = checkpoint_budgets(budget, CHECKPOINTS)
     with progress_bar(budget * len(indices), progress, solver.label) as report:
-        traces = run_many(running, problem, keys, np.maximum(checkpoints - charged, 0), report)
+        own, meanwhile = np.maximum(checkpoints - charged, 0), lambda: prepare_sampling(problem)
+        traces = run_many(running, problem, keys, own, report, meanwhile)
     for fatal in (Status.BUDGET_TOO_SMALL, Status.ALL_FAILED):
         if all(trace.status == fatal for trace in traces):
             raise ValueError(f"{solver.label}, with a budget of {budget:,}: {fatal.message}")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsimopt.storage.atomic import write_atomically
+from jaxsimopt.base.atomic import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsimopt.base.atomic import write_atomically
 from jaxsimopt.base.pytree import to_host
 from jaxsimopt.core.solver import State
 from jaxsimopt.engine.streams import as_key
-from jaxsimopt.storage.atomic import write_atomically
 from jaxsimopt.storage.migrations import from_format_1
 
 STATE_FORMAT = 2

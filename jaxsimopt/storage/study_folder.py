@@ -14,7 +14,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxsimopt.storage.atomic import write_atomically
+from jaxsimopt.base.atomic import write_atomically
 
 FORMAT = 1
 SCHEMA = pa.schema(

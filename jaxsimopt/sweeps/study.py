@@ -4,7 +4,7 @@ import os
 import warnings
 from pathlib import Path
 
-from jaxsimopt.storage.atomic import write_atomically
+from jaxsimopt.base.atomic import write_atomically
 from jaxsimopt.storage.results import Results
 
 

@@ -1,0 +1,134 @@
+"""Compiled programs on disk, so that a new process neither traces nor compiles them.
+
+JAX's own cache is a setting of the whole process, and is looked up only after tracing. This one is
+keyed on a call's structure, and holds only programs that it can describe in full: the library's
+own solvers, and oracles that are known by their traced program. Losing it costs only time.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsimopt.base.atomic import write_atomically
+
+_MOST_BYTES = 2**29  # limit: past it, the programs used longest ago go
+_PLAIN = (type(None), bool, int, float, str)
+_CONTAINERS = (tuple, list, dict, type(None))
+
+
+class _Indescribable(Exception):
+    pass
+
+
+def folder() -> Path | None:
+    """`None` if the user has switched caching off, or has no home."""
+    chosen = os.environ.get("JAXSIMOPT_CACHE_DIR")
+    if chosen == "" or not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    chosen = chosen or os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if chosen and "://" not in chosen:
+        return Path(chosen) / "programs"
+    try:
+        return (
+            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsimopt/programs"
+        )
+    except RuntimeError:
+        return None
+
+
+def path_for(*key: Any) -> Path | None:
+    """Where the program with this key is kept; `None` if it cannot be."""
+    place = folder()
+    try:
+        text = repr((_environment(), os.environ.get("XLA_FLAGS"), _described(key)))
+    except _Indescribable:
+        return None
+    return place and place / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.program"
+
+
+def _described(value: Any) -> Any:
+    if type(value) in _PLAIN:
+        return value
+    if type(value) in (tuple, list):
+        return [_described(item) for item in value]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        node = value.node_data()
+        return node and [_described(node), _described(value.children())]
+    if value in _CONTAINERS or (isinstance(value, type) and _is_ours(value)):
+        return value.__module__, value.__qualname__
+    if _is_ours(type(value)) and (text := getattr(value, "lasting_identity", None)):
+        return text
+    raise _Indescribable
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "jaxsimopt"
+
+
+@functools.cache
+def _environment() -> str:
+    """All else that machine code depends on. A home folder may be shared by unlike machines."""
+    import importlib.metadata
+
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    library = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")]
+    processor = [platform.node()]
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor = sorted({n for n in lines if n.startswith(("flags", "Features", "model name"))})
+    return repr((library, versions, platform.python_version(), platform.machine(), processor))
+
+
+def load(path: Path) -> tuple[Any, Any] | None:
+    """The executable and what was kept with it; `None` if it is missing, damaged or not ours."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    try:
+        with path.open("rb") as file:
+            status, content = os.fstat(file.fileno()), file.read()
+        # A program runs as its reader, so nobody else may have written it.
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return None
+        checksum, content = content[:32], content[32:]
+        if hashlib.sha256(content).digest() != checksum:
+            return None
+        serialised, notes = pickle.loads(content)
+        if b"lapack" in serialised[0]:
+            _load_lapack()
+        executable = deserialize_and_load(*serialised)
+        path.touch()
+    except Exception:
+        return None
+    return executable, notes
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's routines when it lowers a call to one, which a stored program skips."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+def save(path: Path, executable: Any, notes: Any) -> None:
+    from jax.experimental.serialize_executable import serialize
+
+    with contextlib.suppress(Exception):  # a full or read-only disk, or a JAX that cannot
+        content = pickle.dumps((serialize(executable), notes))
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        write_atomically(path, hashlib.sha256(content).digest() + content)
+        path.chmod(0o600)
+        kept = [(entry.stat(), entry) for entry in path.parent.glob("*.program")]
+        excess = sum(status.st_size for status, _ in kept) - _MOST_BYTES
+        for status, entry in sorted(kept, key=lambda pair: pair[0].st_mtime):
+            if excess <= 0:
+                break
+            entry.unlink()
+            excess -= status.st_size

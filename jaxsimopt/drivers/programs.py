@@ -1,0 +1,126 @@
+"""Compiling ahead of a call: in the background, once in a process, and where possible once ever."""
+
+import collections
+import re
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+
+from jaxsimopt.base.checks import is_traced
+from jaxsimopt.drivers import program_store
+
+_KEPT = 48  # limit: programs in memory
+_NO_EFFECT_ON_CODE = re.compile("_log|cache|explain|traceback")
+
+# For a solver's bookkeeping, JAX 0.10's older code generator is as fast and takes half the time.
+BOOKKEEPING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+RUNS_ONCE = BOOKKEEPING | {"xla_backend_optimization_level": 0}
+
+_PROGRAMS: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_LOCK = threading.RLock()
+_THIS_THREAD = threading.local()
+
+
+def _note_cache_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _THIS_THREAD.met_jax_cache = True
+
+
+jax.monitoring.register_event_listener(_note_cache_hit)
+
+
+class Program:
+    """A function compiled for arguments of one structure.
+
+    Attributes:
+        outputs: The shapes of what it returns, known before the compile ends.
+    """
+
+    _tree: Any
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arguments: Any,
+        key: tuple[Any, ...],
+        options: dict[str, Any],
+    ) -> None:
+        self._executable: Future[Any] = Future()
+        path = program_store.path_for(function.__module__, function.__qualname__, *key)
+        if stored := path and program_store.load(path):
+            self._executable.set_result(stored[0])
+            self._tree, shapes = stored[1]
+        else:
+            lowered = self._lower(function, arguments)
+            shapes = [(out.shape, out.dtype, out.weak_type) for out in lowered.out_info]
+            notes = self._tree, shapes
+            threading.Thread(target=self._compile, args=(lowered, options, path, notes)).start()
+        self.outputs = self._tree.unflatten(
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes
+        )
+
+    def _lower(self, function: Callable[..., Any], arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def flat(*leaves: Any) -> list[Any]:
+            results, self._tree = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            return results
+
+        flat.__name__ = function.__name__
+        return jax.jit(flat).lower(*leaves)
+
+    def _compile(self, lowered: Any, options: dict[str, Any], path: Any, notes: Any) -> None:
+        try:
+            executable = lowered.compile(options)
+        except BaseException as error:
+            self._executable.set_exception(error)
+            return
+        self._executable.set_result(executable)
+        # An executable that came out of JAX's own cache cannot be written out again whole.
+        if path and not getattr(_THIS_THREAD, "met_jax_cache", False):
+            program_store.save(path, executable, notes)
+
+    @property
+    def on_leaves(self) -> Callable[..., list[Any]]:
+        """The function from the arguments' leaves to the result's, for a loop to call cheaply."""
+        return self._executable.result()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._tree.unflatten(self.on_leaves(*jax.tree.leaves(arguments)))
+
+
+def available() -> bool:
+    """On one CPU device, with no setting that asks for `jit` itself."""
+    debugging = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+    plain = (
+        not any(map(jax.config.values.get, debugging)) and jax.sharding.get_abstract_mesh().empty
+    )
+    return plain and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def prepare(function: Callable[..., Any], *arguments: Any, options: Any = None) -> Program:
+    """Start compiling, and return at once. The arguments may be shapes."""
+    function = getattr(function, "__wrapped__", function)  # with or without `jit`
+    leaves, structure = jax.tree.flatten(arguments)
+    types = (
+        leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in leaves
+    )
+    settings = {n: v for n, v in jax.config.values.items() if not _NO_EFFECT_ON_CODE.search(n)}
+    key = structure, repr([(t.shape, str(t.dtype), t.weak_type) for t in types]), repr(settings)
+    with _LOCK:
+        if (function, key) not in _PROGRAMS:
+            _PROGRAMS[function, key] = Program(function, arguments, key, options or {})
+        _PROGRAMS.move_to_end((function, key))
+        if len(_PROGRAMS) > _KEPT:
+            _PROGRAMS.popitem(last=False)
+        return _PROGRAMS[function, key]
+
+
+def call(jitted: Any, *arguments: Any) -> Any:
+    """`jitted(*arguments)`, by a kept program if that can be."""
+    if not available() or is_traced(arguments):
+        return jitted(*arguments)
+    return prepare(jitted, *arguments)(*arguments)
