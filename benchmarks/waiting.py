@@ -16,22 +16,24 @@ from jaxsimopt.core.solver import REGISTRY
 COMMAND = "solve bus_scheduling --budget 10000"
 
 
-def bowl(x, key):
-    return jnp.sum((x - 3.0) ** 2) + jax.random.normal(key)
+def first_solve(kind, centre):
+    """The seconds of a solve of a model that has not been seen, and of a second solve of it."""
+
+    def bowl(x, key):
+        return jnp.sum((x - centre) ** 2) + jax.random.normal(key)
+
+    problems = [jso.Problem(bowl, space([0] * 4, 9)) for space in (jso.Box, jso.Lattice)]
+    problem = next(problem for problem in problems if not kind().mismatch(problem))
+    return [timed(lambda: jso.solve(problem, kind(), budget=1000))[0] for _ in range(2)]
 
 
 def compile_times():
-    problems = [jso.Problem(bowl, kind([0] * 4, 9)) for kind in (jso.Box, jso.Lattice)]
-    for problem in problems:
-        jso.solve(problem, jso.solvers.RandomSearch(), budget=100)  # start JAX and the estimator
-    print("Seconds to compile a solve of a 4-d bowl, and then to run 1,000 replications:")
-    for name, kind in sorted(REGISTRY.items()):
-        problem = next(problem for problem in problems if not kind().mismatch(problem))
-        problem = problem.replace(
-            oracle=lambda x, key: bowl(x, key)
-        )  # a new function compiles anew
-        cold, warm = (timed(lambda: jso.solve(problem, kind(), budget=1000))[0] for _ in range(2))  # noqa: B023
-        print(f"  {name:<18}{cold - warm:>6.1f}{warm:>9.3f}", flush=True)
+    os.environ["JAXSIMOPT_CACHE_DIR"] = ""
+    jnp.zeros(1).block_until_ready()  # start JAX
+    print("Seconds for a solve of a 4-d bowl: the first, after an edit to the model, and again:")
+    for number, (name, kind) in enumerate(sorted(REGISTRY.items())):
+        (first, _), (edited, warm) = (first_solve(kind, c + number / 99) for c in (3.0, 4.0))
+        print(f"  {name:<18}{first:>6.1f}{edited:>6.1f}{warm:>9.3f}", flush=True)
 
 
 def repeated_command():
