@@ -22,7 +22,7 @@ _WALKING_ROUNDS = 50
 _EXPLORING_SHARE = 0.3  # of the budget, up to which the walk goes where events are common
 _EXPLORED_LEVEL = 10.0  # times the limit
 _SURE = 0.98  # that there is no material violation
-_PROBABLE, _POSSIBLE = 0.8, 0.15  # that there is none at all: on a box, and on a lattice
+_PROBABLE, _POSSIBLE = 0.8, 0.15  # that there is none at all; and for one step back on a lattice
 
 
 # The grids are made afresh: JAX 0.10 keeps an array's first conversion, whatever the precision.
@@ -110,11 +110,13 @@ class Backoff(Solver):
         logits = self._logit_of(1) - (beyond[:, None] / _tails()[None])[None]
         seen = events[:, None, None] * logits - size * jax.nn.softplus(logits)
         state = state.replace(likelihood=state.likelihood + seen)
-        wanted = _POSSIBLE if state.space.integer else _PROBABLE
-        safe = (self._chance_below(state, MATERIAL) >= _SURE) & (
-            self._chance_below(state, 1) >= wanted
-        )
+        immaterial = self._chance_below(state, MATERIAL) >= _SURE
+        safe = immaterial & (self._chance_below(state, 1) >= _PROBABLE)
         place = _first(state, safe)
+        if state.space.integer:  # the point before may bind exactly, which no sample could prove
+            safe = immaterial & (self._chance_below(state, 1) >= _POSSIBLE)
+            step = 1 / jnp.maximum(jnp.max(jnp.abs(state.direction)), 1)
+            place = jnp.maximum(_first(state, safe), place - step)
         x = _on_ray(state, place)
         level = jnp.where(state.replications < _EXPLORING_SHARE * state.budget, _EXPLORED_LEVEL, 1)
         probe = _on_ray(state, _first(state, self._chance_below(state, level) >= 0.5))
