@@ -30,7 +30,7 @@ _LEAST_FOR_A_SURVEY = 500  # replications
 # Replications for each coordinate of a lattice.
 _ROOM_FOR_GRADIENTS = 50  # with fewer, R-SPLINE would see only a handful of simplices
 _ROOM_FOR_RESTARTS = 1000  # with fewer, one search needs them all
-_ROOM_TO_MEASURE = 300  # replications for each coordinate of a box whose bounds look sound
+_ROOM_TO_MEASURE = 1000  # replications for each coordinate of a box whose bounds look sound
 _MANY_EVENTS = 400  # of a chance constraint at its limit, in the whole budget
 _EVENTS_FOR_PROOF, _PROOF_SHARES = 400, (0.15, 0.7)  # those events, within these shares of it
 _SELECTION_SHARE, _SELECTION_AFTER_RACES = 0.1, 0.03  # the second, if the search ends with a race
@@ -87,7 +87,8 @@ def choose_continuous(problem: Problem, budget: int) -> Solver:
     space = problem.space
     dimension, bounded = space.dimension, getattr(space, "bounded", False)
     descent = GradientDescent().adapted_to(problem)
-    doubtful = may_mislead(space) or not bounded
+    # Along an infinite axis the scale is the start's size, unless that is under 1.
+    doubtful = may_mislead(space) or (not bounded and bool(np.any(np.abs(problem.x0) < 1)))
     affordable = budget >= _ROOM_TO_MEASURE * dimension and not problem.constraint_count
 
     def rescaled(solver: Solver, wanted: bool = doubtful or affordable) -> Solver:
