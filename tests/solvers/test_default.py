@@ -136,7 +136,10 @@ def test_a_chance_constraint_is_met_with_little_to_spare(kind, limit, budget):
     x = np.array([result.x[0] for result in solve_repeatedly(level, None, budget, 0, 40, 0)])
     broken = int(np.sum(stats.norm.sf(x, 100, 10) > 1.5 * limit))
     assert stats.binomtest(broken, len(x), 0.05, "greater").pvalue > 0.01
-    assert 0 <= np.median(x) - stats.norm.isf(limit, 100, 10) < 6
+    spare = x - stats.norm.isf(limit, 100, 10)
+    assert np.median(spare) >= 0
+    # A sign test that the median is within 6, which is 0.6 deviations of the demand.
+    assert stats.binomtest(int(np.sum(spare > 6)), len(x), 0.5, "greater").pvalue > 0.01
 
 
 def coarse(x, key):

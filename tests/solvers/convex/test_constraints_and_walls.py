@@ -37,7 +37,7 @@ def gaps(solver, problem, runs=20):
 def test_a_constraint_that_does_not_bind_costs_little(solver, constraint):
     """The start's gap is 3.0, and on the box the answer's is up to 1.1."""
     problem = jso.problems.separable_convex(dimension=10, levels=1000)
-    found = gaps(solver, problem.replace(space=jso.Lattice([1] * 10, 1000, **constraint)))
+    found = gaps(solver, problem.replace(space=jso.Lattice([1] * 10, 1000, **constraint)), 60)
     assert found.mean() < 1.1 + 3 * stats.sem(found) < 1.6
 
 
