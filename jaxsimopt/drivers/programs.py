@@ -66,7 +66,7 @@ class Program:
         leaves, structure = jax.tree.flatten(arguments)
 
         def flat(*leaves: Any) -> list[Any]:
-            results, self._tree = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            results, self._tree = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             return results
 
         flat.__name__ = function.__name__
