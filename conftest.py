@@ -41,6 +41,13 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
+def pytest_itemcollected(item):
+    """Each example in a solver's docstring compiles that solver once more."""
+    folders = item.path.relative_to(Path(__file__).parent).parts[:2]
+    if folders in {("jaxsimopt", room) for room in ("solvers", "roots", "variable_sample")}:
+        item.add_marker(pytest.mark.slow)
+
+
 @functools.cache
 def _example_study():
     solvers = {"default": jso.solvers.RSPLINE(), "published": jso.solvers.RSPLINE.as_published()}

@@ -16,9 +16,14 @@ CLOSE = 0.15  # a gap, of 9.3 at the start
 KEY = 7
 
 
-@pytest.fixture(scope="module", params=[
-    pytest.param(case, id=case.id, marks=pytest.mark.xdist_group(case.id)) for case in CASES
-])  # fmt: skip
+def marked(case):
+    """The quick run takes one solver of each family."""
+    quick = case.name in {"ASTRODF", "Annealing", "GradientDescent", "OCBA", "RSPLINE", "SSGD"}
+    marks = [pytest.mark.xdist_group(case.id), *[pytest.mark.slow] * (not quick)]
+    return pytest.param(case, id=case.id, marks=marks)
+
+
+@pytest.fixture(scope="module", params=list(map(marked, CASES)))
 def case(request):
     yield request.param
     jax.clear_caches()
