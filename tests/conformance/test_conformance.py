@@ -18,7 +18,7 @@ KEY = 7
 
 def marked(case):
     """The quick run takes one solver of each family."""
-    quick = case.name in {"ASTRODF", "Annealing", "GradientDescent", "OCBA", "RSPLINE", "SSGD"}
+    quick = case.name in {"Annealing", "GradientDescent", "OCBA", "RSPLINE", "SSGD"}
     marks = [pytest.mark.xdist_group(case.id), *[pytest.mark.slow] * (not quick)]
     return pytest.param(case, id=case.id, marks=marks)
 

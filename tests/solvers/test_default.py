@@ -68,6 +68,7 @@ def problem(model, lower, upper, x0=None, shift=0.0, scale=1.0):
         (BOWL, -1e9, 1e9, 0),
     ],
 )
+@pytest.mark.slow
 def test_the_scale_comes_from_the_function(model, lower, upper, x0):
     for seed in range(3):
         assert (
