@@ -5,24 +5,26 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxsimopt.base.pytree import Tree, select
 
+# A primitive, which is the identity on a scalar, since `custom_vmap` is slow to trace.
+IN_ANY_RUN = Primitive("in_any_run")
+IN_ANY_RUN.def_impl(lambda flag: flag)
+IN_ANY_RUN.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(IN_ANY_RUN, lambda _, flag: [flag])
+batching.primitive_batchers[IN_ANY_RUN] = lambda flags, _: (in_any_run(flags[0]), None)
 
-@custom_vmap
+
 def in_any_run(flag: Array) -> Array:
     """Whether `flag` holds in any run of the enclosing `vmap`s.
 
     The answer is unbatched, so a `cond` on it skips work and a `while_loop` on it does not copy
     its carry.
     """
-    return jnp.any(flag)
-
-
-@in_any_run.def_vmap
-def _in_any_run_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_run(jnp.any(flag)), False
+    return IN_ANY_RUN.bind(jnp.any(flag))
 
 
 def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:

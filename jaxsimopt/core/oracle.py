@@ -94,9 +94,14 @@ def as_it_is_now(function: Any, space: Space, *, keyed: bool = True) -> Any:
 
 
 def output_count(oracle: Any, point: jax.ShapeDtypeStruct) -> int:
+    def counted() -> int:
+        return jax.eval_shape(replicate, oracle, point, _KEY_WORDS).shape[0]
+
     if isinstance(oracle, ExternalOracle):
         return 1 + oracle.constraint_count
-    return jax.eval_shape(replicate, oracle, point, _KEY_WORDS).shape[0]
+    if isinstance(oracle, Snapshot):
+        return oracle.remembered((point.shape, point.dtype), counted)
+    return counted()
 
 
 def replicate(oracle: Any, x: Array, key_words: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.core.oracle import replicate
@@ -15,6 +16,13 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.spaces.float64 import inside
 from jaxsimopt.engine.moments import row_moments
 from jaxsimopt.engine.rows import Rows
+from jaxsimopt.engine.streams import (
+    FIRST_GENERATOR,
+    GENERATOR,
+    generator_of,
+    is_our_key,
+    wrap_words,
+)
 
 
 def simulate(problem: Problem, request: Request, *, width: int | None = None) -> Estimates:
@@ -44,7 +52,10 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
     request = request.replace(points=request.points.astype(space.dtype))
     outputs = 1 + problem.constraint_count
     function = _with_gradients if request.gradients else replicate
-    moments = sample_moments(function, problem.oracle, request, checked=outputs, width=width)
+    oracle = problem.oracle
+    if generator_of(request.keys) == FIRST_GENERATOR:
+        oracle = Partial(_on_first_generator, oracle)
+    moments = sample_moments(function, oracle, request, checked=outputs, width=width)
     sign = jnp.where(np.arange(outputs) == 0, problem._sign, 1.0)
     gradient = None
     if request.gradients:
@@ -62,8 +73,15 @@ def sample_moments(
     function: Callable[[Any, Array, Array], Array], bound: Any, request: Request, **options: Any
 ) -> Estimates:
     """The moments of `function(bound, x, key_words)` for each row; see `row_moments`."""
-    rows = Rows(request.points, request.keys, request.counts, request.offsets, request.single)
-    return Estimates(*row_moments(function, bound, rows, **options))
+    words, generator = jax.random.key_data(request.keys), generator_of(request.keys) or GENERATOR
+    rows = Rows(request.points, words, request.counts, request.offsets, request.single)
+    return Estimates(*row_moments(function, bound, rows, generator=generator, **options))
+
+
+def _on_first_generator(oracle: Any, x: Array, key: Array) -> Any:
+    return oracle(
+        x, wrap_words(jax.random.key_data(key), FIRST_GENERATOR) if is_our_key(key) else key
+    )
 
 
 def _with_gradients(oracle: Any, x: Array, key_words: Array) -> Array:

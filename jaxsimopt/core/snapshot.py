@@ -161,6 +161,7 @@ class _Structure:
     def __init__(self, tree: Any, program: _Program | None, keyed: bool, lattice: bool) -> None:
         self.tree, self.program, self.keyed, self.lattice = tree, program, keyed, lattice
         self.identity = object() if program is None else program.identity
+        self.answers: dict[Any, Any] = {}
         self.altered = False  # whether it came from another process, whose program was different
 
     @property
@@ -221,6 +222,13 @@ class Snapshot:
             program = _program(self.__wrapped__, point, own.keyed, lattice)
             enclosing = program.enclosing
         return program(given, enclosing)
+
+    def remembered(self, question: Any, answer: Any) -> Any:
+        """`answer()`, which depends only on the program, the leaves' shapes and the question."""
+        known, question = self._structure.answers, (question, tuple(map(np.shape, self._leaves)))
+        if question not in known:
+            known[question] = answer()
+        return known[question]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

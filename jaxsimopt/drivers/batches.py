@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -114,9 +114,17 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def local_workers() -> int:
-    """Batches to run at once. One XLA call seldom keeps two cores busy, so each core gets one."""
-    return core_count() if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
+class Machine(NamedTuple):
+    """What a process has to run batches on."""
+
+    on_cpu: bool
+    devices: int
+    threads: int  # batches at once; one XLA call seldom keeps two cores busy
+
+    @classmethod
+    def here(cls) -> "Machine":
+        on_cpu, devices = jax.default_backend() == "cpu", jax.local_device_count()
+        return cls(on_cpu, devices, core_count() if on_cpu and devices == 1 else 1)
 
 
 def run_many(
@@ -143,8 +151,9 @@ def run_many(
         progress = jax.device_get(packed).opened()
         return [take(run_batch(batch, report, stop, take(progress, None)), 0)]
     meanwhile()
-    threads = max(1, min(local_workers(), runs // _LEAST_FOR_A_THREAD))
-    size = min(-(-runs // threads), batch_limit(solver, problem, checkpoints))
+    machine = Machine.here()
+    threads = max(1, min(machine.threads, runs // _LEAST_FOR_A_THREAD))
+    size = min(-(-runs // threads), batch_limit(solver, problem, checkpoints, machine))
     float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(words: np.ndarray) -> list[Trace]:
@@ -164,14 +173,18 @@ def run_many(
 
 
 def batch_limit(
-    solver: Solver, problem: Problem, checkpoints: np.ndarray, memory_limit: float = MEMORY_LIMIT
+    solver: Solver,
+    problem: Problem,
+    checkpoints: np.ndarray,
+    machine: Machine,
+    memory_limit: float = MEMORY_LIMIT,
 ) -> int:
-    """The most runs in one batch: what fits in `memory_limit` bytes and still gains speed."""
+    """The most runs on one device: what fits in `memory_limit` bytes and still gains speed."""
     batch = Batch.of([(solver, problem)], np.zeros((1, 2), np.uint32), checkpoints, size=1)
     leaves = jax.tree.leaves(jax.eval_shape(_begin, batch))
     run_bytes = _STATE_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
-    widest = _CPU_RUNS if jax.default_backend() == "cpu" else _ACCELERATOR_RUNS
-    return int(np.clip(memory_limit // (run_bytes * local_workers()), 1, widest))
+    widest = _CPU_RUNS if machine.on_cpu else _ACCELERATOR_RUNS
+    return int(np.clip(memory_limit // (run_bytes * machine.threads), 1, widest))
 
 
 def run_batch(
@@ -184,14 +197,14 @@ def run_batch(
             begin = programs.prepare(_begin, batch, options=programs.RUNS_ONCE)
             programs.prepare(_advance, batch, begin.outputs, np.uint32(0))
         progress = programs.call(_begin, batch) if begun is None else begun
-        progress, left = programs.call(_advance, batch, progress, np.uint32(0))
+        advance = programs.ready(_advance, batch, progress, np.uint32(0))
     spent = 0 if begun is None else int(begun.state.replications.sum())
     steps, outstanding = _FIRST_STEPS, int(batch.budgets.sum(dtype=np.int64)) - spent
     while outstanding:
         if stop.is_set():
             raise InterruptedError
         began = time.perf_counter()
-        progress, left = programs.call(_advance, batch, progress, np.uint32(steps))
+        progress, left = advance(batch, progress, np.uint32(steps))
         before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
         report(before - outstanding)
         speed_up = _SEGMENT_SECONDS / (time.perf_counter() - began + 1e-9)

@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Permutations
-from jaxsimopt.engine.short_draws import apply_equation
+from jaxsimopt.engine.jaxprs import apply_equation, interpret
 from jaxsimopt.engine.streams import Purpose, seed_words, wrap_words
 
 _PROBES = 32  # fitted: replications, half at the point and half around it
@@ -83,14 +82,8 @@ def _probe(problem: Problem, x: Any, moves: Any, words: Any) -> tuple[Any, list[
 
 
 def _evaluate(program: Any, inputs: list[Any], sums: list[Any]) -> list[Any]:
-    jaxpr = program.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-
-    def read(variables: Any) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, read(equation.invars)
+    def apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+        name = equation.primitive.name
         if name == "jit":
             results = _evaluate(equation.params["jaxpr"], operands, sums)
         else:
@@ -100,5 +93,6 @@ def _evaluate(program: Any, inputs: list[Any], sums: list[Any]) -> list[Any]:
             first, second = (term.ravel()[0] for term in jnp.broadcast_arrays(*operands))
             swap = jnp.abs(first) < jnp.abs(second)
             sums.append((jnp.where(swap, second, first), jnp.where(swap, first, second)))
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+        return results
+
+    return interpret(program, inputs, apply)

@@ -1,6 +1,7 @@
 """Compiling ahead of a call: in the background, once in a process, and where possible once ever."""
 
 import collections
+import functools
 import re
 import threading
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from jaxsimopt.drivers import program_store
 _KEPT = 48  # limit: programs in memory
 _NO_EFFECT_ON_CODE = re.compile("_log|cache|explain|traceback")
 
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the processor has them
 # For a solver's bookkeeping, JAX 0.10's older code generator is as fast and takes half the time.
 BOOKKEEPING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 RUNS_ONCE = BOOKKEEPING | {"xla_backend_optimization_level": 0}
@@ -74,7 +76,7 @@ class Program:
 
     def _compile(self, lowered: Any, options: dict[str, Any], path: Any, notes: Any) -> None:
         try:
-            executable = lowered.compile(options)
+            executable = lowered.compile(_WIDE_VECTORS | options)
         except BaseException as error:
             self._executable.set_exception(error)
             return
@@ -101,6 +103,14 @@ def available() -> bool:
     return plain and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
+@functools.cache
+def _affecting_code(settings: tuple[str, ...]) -> list[str]:
+    return [name for name in settings if not _NO_EFFECT_ON_CODE.search(name)]
+
+
+_name = functools.cache(str)
+
+
 def prepare(function: Callable[..., Any], *arguments: Any, options: Any = None) -> Program:
     """Start compiling, and return at once. The arguments may be shapes."""
     function = getattr(function, "__wrapped__", function)  # with or without `jit`
@@ -108,8 +118,9 @@ def prepare(function: Callable[..., Any], *arguments: Any, options: Any = None) 
     types = (
         leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in leaves
     )
-    settings = {n: v for n, v in jax.config.values.items() if not _NO_EFFECT_ON_CODE.search(n)}
-    key = structure, repr([(t.shape, str(t.dtype), t.weak_type) for t in types]), repr(settings)
+    settings = jax.config.values
+    affecting = repr([(name, settings[name]) for name in _affecting_code(tuple(settings))])
+    key = structure, repr([(t.shape, _name(t.dtype), t.weak_type) for t in types]), affecting
     with _LOCK:
         if (function, key) not in _PROGRAMS:
             _PROGRAMS[function, key] = Program(function, arguments, key, options or {})
@@ -124,3 +135,13 @@ def call(jitted: Any, *arguments: Any) -> Any:
     if not available() or is_traced(arguments):
         return jitted(*arguments)
     return prepare(jitted, *arguments)(*arguments)
+
+
+def ready(jitted: Any, *arguments: Any) -> Callable[..., Any]:
+    """A function for arguments like these, which has been compiled."""
+    if not available():
+        jitted(*arguments)
+        return jitted
+    program = prepare(jitted, *arguments)
+    program.on_leaves  # noqa: B018 (it waits)
+    return program

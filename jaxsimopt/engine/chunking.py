@@ -1,24 +1,28 @@
 """Choosing how many replications to evaluate side by side, from the oracle's own program."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 _ASSUMED_LOOP_TURNS = 100  # fitted: for a while loop, whose length is unknown until it runs
-_CHEAP_WORK = 2_000  # fitted: elements that cost as much as a replication's bookkeeping
+_CHEAP_WORK = 2_000  # fitted: as much as a replication's bookkeeping costs
+# Fitted: the cost of an entry, against that of an addition. Moving entries about is free.
+_COSTS = {"random_bits": 10, "random_split": 20, "random_fold_in": 20, "log": 5, "log1p": 5,
+          "exp": 5, "erf_inv": 10, "scatter-add": 20, "scatter": 20, "gather": 10, "slice": 0,
+          "squeeze": 0, "reshape": 0, "broadcast_in_dim": 0, "unstack": 0}  # fmt: skip
 _LANES = 32  # fitted: a few vector registers' worth
 _CPU_CHUNK_ELEMENTS = 2**18  # fitted: keeps a chunk's largest array in cache
 _ACCELERATOR_CHUNK_ELEMENTS = 2**26  # a limit: 256 MB in float32
 _CPU_WIDEST = 256  # fitted: wider chunks gain no speed
-_ACCELERATOR_WIDEST = 2**14  # a limit
-_ACCELERATOR_NARROWEST = 1024  # a limit, not measured on a device
+_ACCELERATOR_WIDEST = 2**20  # a limit: several times the threads that a large card holds
+_ACCELERATOR_NARROWEST = 2**16  # a limit, not measured on a device
 _ACCELERATOR_LANES_A_ROW = 16  # a limit, not measured on a device
 
 
 class OracleSize(NamedTuple):
-    """Rough costs of one replication, in array elements."""
+    """Rough costs of one replication: its work in additions, and an array's entries."""
 
     work: int
     largest_array: int
@@ -29,30 +33,41 @@ class OracleSize(NamedTuple):
         return self.work <= _CHEAP_WORK
 
 
-def measure(jaxpr: Any) -> OracleSize:
-    work, largest = 0, 1
+def measure(program: Any, varying_inputs: Sequence[bool]) -> OracleSize:
+    """What depends on no varying input is done once a chunk, and is not counted."""
+    jaxpr, work, largest = getattr(program, "jaxpr", program), 0, 1
+    varying = {v for v, flag in zip(jaxpr.invars[::-1], varying_inputs[::-1], strict=False) if flag}
     for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        flags = [not isinstance(v, Literal) and v in varying for v in equation.invars]
+        if not any(flags):
+            continue
+        varying.update(equation.outvars)
         written = max(
             (math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0
         )
-        inner = [measure(part) for part in jaxprs_in_params(equation.params)]
-        name = equation.primitive.name
+        flags = [flag or name in ("scan", "while") for flag in flags]
+        inner = [measure(part, flags) for part in jaxprs_in_params(equation.params)]
         turns = _ASSUMED_LOOP_TURNS if name == "while" else equation.params.get("length", 1)
-        work += turns * sum(part.work for part in inner) if inner else written
+        own = name in _COSTS or not inner
+        work += written * _COSTS.get(name, 1) if own else turns * sum(p.work for p in inner)
         largest = max(largest, written, *(part.largest_array for part in inner))
     return OracleSize(work, largest)
 
 
-def chunk_width(size: OracleSize, rows: int, single: bool) -> int:
+def widest_chunk(size: OracleSize, on_cpu: bool) -> int:
+    elements = _CPU_CHUNK_ELEMENTS if on_cpu else _ACCELERATOR_CHUNK_ELEMENTS
+    fits = _power_of_two(max(1, elements // size.largest_array))
+    return min(fits, _CPU_WIDEST if on_cpu else _ACCELERATOR_WIDEST)
+
+
+def chunk_width(size: OracleSize, rows: int, single: bool, on_cpu: bool) -> int:
     """Wide chunks vectorise better; narrow ones waste less on the idle lanes of the last chunk."""
-    if jax.default_backend() == "cpu":
-        widest, elements = _CPU_WIDEST, _CPU_CHUNK_ELEMENTS
-        wanted = rows if single else widest if size.cheap else max(_LANES, rows)
+    if on_cpu:
+        wanted = _CPU_WIDEST if size.cheap else max(_LANES, rows)
     else:
-        widest, elements = _ACCELERATOR_WIDEST, _ACCELERATOR_CHUNK_ELEMENTS
-        wanted = rows if single else max(_ACCELERATOR_NARROWEST, _ACCELERATOR_LANES_A_ROW * rows)
-    fits = max(1, elements // size.largest_array)
-    width = min(wanted if single else _power_of_two(wanted), widest, _power_of_two(fits))
+        wanted = max(_ACCELERATOR_NARROWEST, _ACCELERATOR_LANES_A_ROW * rows)
+    width = min(rows if single else _power_of_two(wanted), widest_chunk(size, on_cpu))
     if rows <= width or size.cheap:
         return width
     # Share the rows evenly, or a replication of each could leave the last chunk nearly empty.

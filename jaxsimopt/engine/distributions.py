@@ -1,5 +1,6 @@
 """Samplers that vectorise well, for laws where those of `jax.random` do not."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxsimopt.base.branching import in_any_run
 
@@ -15,6 +15,11 @@ _SMALL_POISSON = 24.0  # fitted: below this mean, the probabilities are summed t
 _TABLE = 60  # derived: at that mean, larger counts have probability under 1e-9
 _VANISHING = 1e-12  # a limit: a term far below the spacing of the uniform draws
 _TERMS_A_TURN = 4  # fitted: spreads the cost of the loop's test
+# From Giles (2011), "Approximating the erfinv function", which XLA follows too.
+_CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
+           -0.00125372503, -0.00417768164, 0.246640727, 1.50140941)  # fmt: skip
+_TAILS = (-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773,
+          -0.0076224613, 0.00943887047, 1.00167406, 2.83297682)  # fmt: skip
 
 
 def open_uniform(key: Array, shape: Sequence[int] = ()) -> Array:
@@ -22,6 +27,22 @@ def open_uniform(key: Array, shape: Sequence[int] = ()) -> Array:
     kept = min(32, jnp.finfo(jnp.result_type(float)).nmant)
     words = jax.random.bits(key, shape, jnp.uint32)
     return ((words >> (32 - kept)).astype(float) + 0.5) * 2.0**-kept
+
+
+def inverse_erf(u: Array) -> Array:
+    """Strictly inside (-1, 1), where a plain logarithm does for XLA's far dearer `log1p`."""
+    if u.dtype != np.float32:
+        return jax.lax.erf_inv(u)
+    w = -jnp.log((1 - u) * (1 + u))
+    central = w < 5
+    w = jnp.where(central, w - 2.5, jnp.sqrt(w) - 3)
+    terms = (jnp.where(central, *map(np.float32, c)) for c in zip(_CENTRE, _TAILS, strict=True))
+    return u * functools.reduce(lambda total, term: total * w + term, terms)
+
+
+def normal_quantile(level: Array) -> Array:
+    """For a level from `open_uniform`."""
+    return 2**0.5 * inverse_erf(2 * level - 1)
 
 
 def poisson(key: Array, mean: Any, shape: Sequence[int] | None = None) -> Array:
@@ -89,7 +110,7 @@ def _by_summing(level: Array, mean: Array, wanted: Array) -> Array:
 
 
 def _by_expansion(level: Array, mean: Array) -> Array:
-    z, root = ndtri(level), jnp.sqrt(jnp.maximum(mean, _SMALL_POISSON))
+    z, root = normal_quantile(level), jnp.sqrt(jnp.maximum(mean, _SMALL_POISSON))
     square = z * z
     offset = (
         root * z
@@ -125,7 +146,7 @@ def _gamma(key: Array, a: Array) -> Array:
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, draws = carry
         uniforms = open_uniform(jax.random.fold_in(key, tries), (3, *a.shape))
-        z = 2**0.5 * jax.lax.erf_inv(2 * uniforms[0] - 1)
+        z = normal_quantile(uniforms[0])
         step = z * jax.lax.rsqrt(9 * centre)
         growth = step * (3 + step * (3 + step))  # (1 + step)^3 - 1, without cancellation
         bound = z * z / 2 + centre * (3 * jnp.log1p(step) - growth)

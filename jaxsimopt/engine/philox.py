@@ -1,7 +1,6 @@
-"""JAX's Philox 4x32-10 keys (Salmon et al. 2011), bit for bit, without its `mulhi` operation.
+"""The generator of release 0.1.0, for the states and studies that it stored.
 
-JAX 0.10 cannot partition a program that contains `mulhi`, so there its own Philox keys fail on
-more than one device. This file can go when that version does.
+It is JAX's Philox 4x32-10 (Salmon et al. 2011), bit for bit, under a type of its own.
 """
 
 import math
@@ -47,12 +46,12 @@ def _random_bits(key: Array, width: int, shape: Any) -> Array:
     return (words[0] ^ words[1] ^ words[2] ^ words[3]).astype(f"uint{width}")
 
 
-SHARDABLE_PHILOX: Any = define_prng_impl(
+PHILOX: Any = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: jnp.stack(_encrypt(np.zeros(2, np.uint32), 0, seed, 0, 0)[:2]),
     split=lambda key, shape: _fold_in(key, _positions(tuple(shape))),
     random_bits=_random_bits,
     fold_in=_fold_in,
-    name="shardable_philox4x32",
-    tag="phx",
+    name="philox4x32-10",
+    tag="phx10",
 )

@@ -10,10 +10,11 @@ from jaxsimopt.base.pytree import Node, static
 
 class Rows(Node):
     points: Array
-    keys: Array
+    key_words: Array
     counts: Array
     offsets: Array
     single: bool = static()
+    runs: int = static(default=1)  # whose rows lie end to end here
 
     @property
     def rows(self) -> int:

@@ -10,8 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import whole_number
-from jaxsimopt.engine.philox import SHARDABLE_PHILOX
+from jaxsimopt.engine.philox import PHILOX
+from jaxsimopt.engine.threefry import FOLDING, THREEFRY, rounds
 
+# Stored states and studies name their generator. Those that name none have the first.
+FIRST_GENERATOR, GENERATOR = "philox4x32-10", "threefry2x32-13"
+_IMPLEMENTATIONS = {FIRST_GENERATOR: PHILOX, GENERATOR: THREEFRY}
+_GENERATORS = {"key<phx10>": FIRST_GENERATOR, "key<fry13>": GENERATOR}
 _STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)  # derived: odd, so a walk has full period
 _GOLDEN = np.uint32(0x9E3779B1)  # from the literature: Knuth's multiplicative hash
 
@@ -25,25 +30,33 @@ class Purpose(enum.IntEnum):
     SCORING = 3
 
 
-def wrap_words(words: Array) -> Array:
-    """The key, or keys, with this raw data.
+def wrap_words(words: Array, generator: str = GENERATOR) -> Array:
+    """The key, or keys, with this raw data."""
+    return jax.random.wrap_key_data(words, impl=_IMPLEMENTATIONS[generator])
 
-    Philox is several times faster than JAX's default on CPUs, and unlike "rbg" it is faithful
-    under `vmap`.
-    """
-    broken = jax.__version_info__ < (0, 11) and jax.device_count() > 1
-    return jax.random.wrap_key_data(words, impl=SHARDABLE_PHILOX if broken else "philox4x32")
+
+def generator_of(value: Any) -> str | None:
+    """For an array, or a type, that holds keys of one of the library's generators."""
+    return _GENERATORS.get(str(getattr(value, "dtype", "")))
+
+
+def is_our_key(value: Any) -> bool:
+    return generator_of(value) == GENERATOR
 
 
 def seed_words(seed: int, purpose: Purpose, indices: Iterable[int] = (0,)) -> np.ndarray:
     """Raw key data, a row for each macroreplication index. Made on the host: nothing compiles."""
     seed = whole_number("seed", seed, least=0, most=2**64 - 1)
-    sequences = (np.random.SeedSequence(seed, spawn_key=(int(purpose), int(i))) for i in indices)
-    return np.array([sequence.generate_state(2) for sequence in sequences], np.uint32)
+    root = np.random.SeedSequence(seed, spawn_key=(int(purpose),))
+    indices = np.fromiter(indices, np.int64)
+    words = np.broadcast_arrays(*root.generate_state(2), np.uint32(FOLDING), indices.astype("u4"))
+    return np.stack(rounds(*words), axis=-1)
 
 
 def as_key(key: Any) -> Array:
     """Convert any JAX key, typed or the old uint32 kind, to the library's generator."""
+    if generator_of(key):  # a stored run keeps the one that it began with
+        return key
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         words = jax.random.key_data(key)
@@ -66,7 +79,7 @@ def successors(key: Array, count: int) -> list[Array]:
     """
     words = jax.random.key_data(key)
     strides = np.arange(1, count + 1, dtype=np.uint32)[:, None] * _STRIDE[None]
-    return [wrap_words(words + stride) for stride in strides]
+    return [wrap_words(words + stride, generator_of(key) or GENERATOR) for stride in strides]
 
 
 def hash_point(x: Array) -> Array:

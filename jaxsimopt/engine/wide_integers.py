@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
-from jaxsimopt.engine.short_draws import apply_equation
+from jaxsimopt.engine.jaxprs import apply_equation, interpret, scan_counts
 
 _PERIOD = 2.0**32  # derived: of int32 arithmetic
 _GROWING = {"add", "sub", "mul", "neg", "integer_pow", "square", "dot_general", "scatter-add"}
@@ -74,16 +73,7 @@ def _low_bits(whole: Array) -> Array:
 
 def evaluate(program: Any, inputs: Sequence[Any]) -> list[Any]:
     """`jax.core.eval_jaxpr` of a closed program, some of whose inputs are `Wide`."""
-    jaxpr = program.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        results = _equation(jaxpr, equation, read(equation.invars))
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+    return interpret(program, inputs, _equation)
 
 
 def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
@@ -178,15 +168,9 @@ def _carried(body: Callable[[list[Any]], list[Any]], start: list[Any]) -> list[i
         ranks = raised
 
 
-def _unscanned(outside: Any, inside: Any) -> int:
-    return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
-
-
 def _scan(equation: Any, operands: list[Any]) -> list[Any]:
     params, program = equation.params, equation.params["jaxpr"]
-    # Read from the shapes, since the parameters that say so vary with JAX's version.
-    carried = _unscanned(equation.outvars, program.jaxpr.outvars)
-    fixed = _unscanned(equation.invars, program.jaxpr.invars) - carried
+    fixed, carried = scan_counts(equation)
     start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
 
     def body(carry: list[Any], row: list[Any]) -> list[Any]:

@@ -93,7 +93,8 @@ def summarise(
     if events is None:
         events = _events_unseen(problem, slack)
     # A sample of the answer itself overrules a pilot that saw only part of the picture.
-    quiet = (slack > 0) & np.isclose(slack, events.limits * events.spans, rtol=1e-4, atol=0)
+    unvarying = (events.limits - (slack < 0)) * events.spans  # if the event never came, or always
+    quiet = (slack != 0) & np.isclose(slack, unvarying, rtol=1e-4, atol=0)
     events = Events(
         np.where(quiet, events.limits, seen_limits(batches, events.spans)), events.spans
     )
@@ -106,7 +107,7 @@ def summarise(
 
 def _events_unseen(problem: Problem, slack: np.ndarray) -> Events:
     """A constraint that has not varied is either deterministic, or an event that has not come."""
-    if not problem.external and (slack > 0).any():
+    if not problem.external and slack.any():
         return find_events(problem)[0]
     # A `HostOracle` may not be called to find out, so go by whether the slack looks like a limit.
     with np.errstate(divide="ignore"):

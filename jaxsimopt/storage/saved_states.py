@@ -13,7 +13,7 @@ import numpy as np
 from jaxsimopt.base.atomic import write_atomically
 from jaxsimopt.base.pytree import to_host
 from jaxsimopt.core.solver import State
-from jaxsimopt.engine.streams import as_key
+from jaxsimopt.engine.streams import FIRST_GENERATOR, GENERATOR, generator_of, wrap_words
 from jaxsimopt.storage.migrations import from_format_1
 
 STATE_FORMAT = 2
@@ -35,6 +35,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
     arrays: dict[str, Any] = _by_name(to_host(state)) | {
         "format": STATE_FORMAT,
         "kind": _kind(state),
+        "generator": generator_of(state.key),
     }
     content = io.BytesIO()
     np.savez_compressed(content, allow_pickle=False, **arrays)
@@ -45,6 +46,7 @@ def load_state(path: str | os.PathLike[str], *, like: State) -> State:
     """Read what `save_state` wrote. `like` is any state of the same solver, problem and budget.
 
     The file holds the run but not the solver's settings or the oracle: continue with the same ones.
+    A run goes on with the generator that it began with.
 
     >>> jso.load_state("missing.npz", like=None)
     Traceback (most recent call last):
@@ -54,9 +56,10 @@ def load_state(path: str | os.PathLike[str], *, like: State) -> State:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             stored = dict(archive)
         version, kind = int(stored.pop("format")), str(stored.pop("kind"))
+        generator = str(stored.pop("generator", FIRST_GENERATOR))
     except (zipfile.BadZipFile, KeyError, ValueError, EOFError, TypeError) as error:
         raise ValueError(f"{path} is damaged, or is not a saved state: {error}") from error
-    if version > STATE_FORMAT:
+    if version > STATE_FORMAT or generator not in (FIRST_GENERATOR, GENERATOR):
         raise ValueError(
             f"{path} has format {version}, from a newer jaxsimopt; upgrade to read it."
         )
@@ -75,7 +78,8 @@ def load_state(path: str | os.PathLike[str], *, like: State) -> State:
 
     def restore(path: Any, old: Any) -> Any:
         leaf = stored[jax.tree_util.keystr(path)]
-        return as_key(leaf) if jnp.issubdtype(old.dtype, jax.dtypes.prng_key) else jnp.asarray(leaf)
+        is_key = jnp.issubdtype(old.dtype, jax.dtypes.prng_key)
+        return wrap_words(leaf, generator) if is_key else jnp.asarray(leaf)
 
     with jax.enable_x64(True):
         return jax.tree.map_with_path(restore, like)

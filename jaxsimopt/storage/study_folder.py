@@ -81,6 +81,9 @@ class FolderStore:
             )
         return manifest
 
+    def has_results(self) -> bool:
+        return any(self._runs.glob("[!.]*.parquet"))
+
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         self._runs.mkdir(parents=True, exist_ok=True)
         text = json.dumps({"format": FORMAT, **manifest}, indent=1, allow_nan=False)

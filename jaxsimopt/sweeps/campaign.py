@@ -22,7 +22,8 @@ from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.progress_bar import progress_bar
-from jaxsimopt.drivers.scoring import sampled_means
+from jaxsimopt.drivers.scoring import simulated_means
+from jaxsimopt.engine.streams import FIRST_GENERATOR, GENERATOR
 from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
 from jaxsimopt.storage.study_folder import FolderStore, MemoryStore
 from jaxsimopt.sweeps import identity, plan
@@ -58,25 +59,17 @@ class Campaign:
         store, on_disk = self._open(manifest | self._outcomes())
         if on_disk.get("revision", 1) != RESULTS_REVISION:
             return Study(on_disk | {"macroreps": self.macroreps}, store)
-        groups = plan.group_cells(cells, self.seed, self.checkpoints, self.post_replications)
+        groups = plan.group_cells(
+            cells, self.seed, self.checkpoints, self.post_replications, batch_size, memory_limit
+        )
         done = _finished(store)
         work = [(group, self._missing(group, done)) for group in groups]
 
         def tasks() -> Iterator[Task]:
             for group, runs in work:
                 with self._failing(cell.names for cell in group.cells):
-                    yield from (
-                        plan.batches(
-                            group,
-                            runs,
-                            workers=dispatcher.workers,
-                            devices=dispatcher.devices,
-                            batch_size=batch_size,
-                            memory_limit=memory_limit,
-                        )
-                        if len(runs)
-                        else ()
-                    )
+                    if len(runs):
+                        yield from plan.batches(group, runs, dispatcher.machine, dispatcher.workers)
 
         total = sum(len(runs) * group.cells[0].budget for group, runs in work)
         with (
@@ -110,6 +103,7 @@ class Campaign:
         return {
             "seed": self.seed,
             "revision": RESULTS_REVISION,
+            "generator": GENERATOR,
             "macroreps": self.macroreps,
             "precision": np.dtype(jax.dtypes.canonicalize_dtype(float)).name,
             "checkpoints": self.checkpoints,
@@ -132,12 +126,13 @@ class Campaign:
 
     def _cells(self, manifest: dict[str, Any]) -> Iterator[Cell]:
         """The pairs that fit. Fills in what `manifest` can only learn by calling the oracles."""
+        generator = self._stored_generator()
         for name, problem in self.problems.items():
             entry, budget = manifest["problems"][name], self.budgets[name]
             with self._failing((name, solver_name) for solver_name in self.solvers):
                 entry["constraints"] = _constraint_count(problem)
                 if self.out is not None:
-                    entry.update(identity.fingerprint(problem))
+                    entry.update(identity.fingerprint(problem, generator))
             for solver_name, solver in self.solvers.items():
                 if (name, solver_name) in self.failed:
                     continue
@@ -149,6 +144,14 @@ class Campaign:
                 else:
                     running = rescaled_where_needed(adapted, problem.space)
                     yield Cell(name, solver_name, problem, running, budget)
+
+    def _stored_generator(self) -> str:
+        """That of the folder's results, on whose streams an oracle must be probed to be known."""
+        store = None if self.out is None or not self.out.is_dir() else FolderStore(self.out)
+        stored = store and store.read_manifest()
+        if store and stored and "generator" not in stored and store.has_results():
+            return FIRST_GENERATOR
+        return GENERATOR
 
     def _open(self, manifest: dict[str, Any]) -> tuple[MemoryStore | FolderStore, dict[str, Any]]:
         """The store, and the manifest that it now holds."""
@@ -187,10 +190,10 @@ class Campaign:
         if any(wanted - set(done[names]) for names in pairs):
             release = stored["versions"][-1]["jaxsimopt"]
             raise ValueError(
-                f"{self.out} holds runs of jaxsimopt {release}, whose solvers give other numbers "
-                f"for a seed than those of {__version__}, so new runs cannot join them. Nothing "
-                "was changed, and load still reads it. Finish it with that release, or use another "
-                "folder."
+                f"{self.out} holds runs of jaxsimopt {release}, whose generator or solvers give "
+                f"other numbers for a seed than those of {__version__}, so new runs cannot join "
+                "them. Nothing was changed, and load still reads it. Finish it with that release, "
+                "or use another folder."
             )
 
     def _missing(self, group: Group, done: dict[tuple[str, str], list[int]]) -> np.ndarray:
@@ -235,7 +238,7 @@ class Campaign:
 def _constraint_count(problem: Problem) -> int:
     if problem.external and not problem.oracle._settled:
         x0 = np.asarray(problem.x0, problem.space.dtype)
-        sampled_means(problem, x0[None], np.zeros((1, 2), np.uint32), 1)
+        simulated_means(problem, x0[None], np.zeros((1, 2), np.uint32), 1)
     return problem.constraint_count
 
 

@@ -12,9 +12,10 @@ from typing import Any
 
 import cloudpickle
 import jax
+import pyarrow as pa
 
-from jaxsimopt.drivers.batches import Report, core_count, local_workers
-from jaxsimopt.sweeps.plan import Group, Task
+from jaxsimopt.drivers.batches import Machine, Report, core_count
+from jaxsimopt.sweeps.plan import Group, Task, batches
 from jaxsimopt.sweeps.work import run_task
 
 _MOST_IN_FLIGHT = 2048  # a limit: bounds the memory held for an executor, whose size may change
@@ -30,12 +31,15 @@ class Dispatcher:
     """Runs tasks, and hands back each result or exception as it arrives."""
 
     def __init__(self, executor: Any) -> None:
-        self.executor, self.devices = executor, 1
+        self.executor, self.machine = executor, Machine.here()
         if executor is None:
-            self.workers, self.devices = local_workers(), jax.local_device_count()
+            self.workers = self.machine.threads
         elif hasattr(executor, "get_executor"):  # a Dask client
             threads = max(sum(executor.nthreads().values()), _LEAST_CLUSTER_THREADS)
             self.workers = _BATCHES_A_THREAD * threads
+            # A task is sized for the largest worker, and a smaller one divides it.
+            machines = executor.run(Machine.here).values()
+            self.machine = max(machines, key=_capacity, default=self.machine)
             self.executor = executor.get_executor(pure=False)
         elif hasattr(executor, "submit"):
             self.workers = _BATCHES_A_THREAD * core_count()
@@ -54,7 +58,7 @@ class Dispatcher:
         def submit(task: Task) -> Future[Any]:
             if in_process:
                 return pool.submit(run_task, task, report, stop)
-            return pool.submit(run_remotely, packed(task.group), *task[1:])
+            return pool.submit(run_remotely, packed(task.group), task.runs, task.size)
 
         try:
             while True:
@@ -84,6 +88,10 @@ class Dispatcher:
                 pool.shutdown(wait=False)
 
 
+def _capacity(machine: Machine) -> tuple[bool, int]:
+    return not machine.on_cpu, machine.devices
+
+
 def _outcome(future: Future[Any]) -> Any:
     try:
         return future.result()
@@ -97,10 +105,14 @@ def _unpacked(packed: bytes) -> Group:
     return pickle.loads(packed)
 
 
-def run_remotely(packed: bytes, *rest: Any) -> Any:
+def run_remotely(packed: bytes, runs: Any, room: int) -> pa.Table:
+    """Only the worker knows its devices, so it makes its own batches."""
     if os.getpid() != _IMPORTED_IN:
-        return _relay(packed, *rest)
-    return run_task(Task(_unpacked(packed), *rest), lambda _: None, threading.Event())
+        return _relay(packed, runs, room)
+    group = _unpacked(packed)
+    with jax.enable_x64(group.float64):
+        tasks = list(batches(group, runs, Machine.here(), 1, room=room))
+    return pa.concat_tables(run_task(task, lambda _: None, threading.Event()) for task in tasks)
 
 
 @functools.cache

@@ -16,8 +16,8 @@ from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.dated import Dated
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.drivers.scoring import exact_means, sampled_means
-from jaxsimopt.engine.streams import Purpose, as_key, seed_words
+from jaxsimopt.drivers.scoring import exact_means, simulated_means
+from jaxsimopt.engine.streams import GENERATOR, Purpose, wrap_words
 
 _PROBES = 3
 _DEEPEST = 12
@@ -83,16 +83,18 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def fingerprint(problem: Problem) -> dict[str, Any]:
+def fingerprint(problem: Problem, generator: str = GENERATOR) -> dict[str, Any]:
     """What a problem is, and how it behaves.
 
     `probes` are its outputs at a few fixed points and seeds, which show a change in any version.
     `program` shows any change at all in a JAX oracle, but only between like library versions.
     """
-    words = seed_words(0, Purpose.ESTIMATE, range(_PROBES))
-    points = np.array(_spread(problem.space, problem.x0, words))
+    seeds = (np.random.SeedSequence(0, spawn_key=(Purpose.ESTIMATE, i)) for i in range(_PROBES))
+    words = np.array([sequence.generate_state(2) for sequence in seeds])
+    keys = wrap_words(words, generator)  # type: ignore[arg-type]
+    points = np.array(_spread(problem.space, problem.x0, keys))
     points[0] = problem.x0
-    probes = sampled_means(problem, points, words, 1)[0].ravel()
+    probes = simulated_means(problem, points, keys, 1)[0].ravel()
     if problem.exact is not None:
         probes = np.append(probes, exact_means(problem, points))
     if problem.external:
@@ -120,8 +122,8 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
 
 
 @jax.jit
-def _spread(space: Any, x0: Any, words: Any) -> Any:
-    return jax.vmap(lambda row: space.sample(as_key(row), x0))(words)
+def _spread(space: Any, x0: Any, keys: Any) -> Any:
+    return jax.vmap(lambda key: space.sample(key, x0))(keys)
 
 
 def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:

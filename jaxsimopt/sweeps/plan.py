@@ -11,7 +11,7 @@ import numpy as np
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import checkpoint_budgets
 from jaxsimopt.core.solver import Solver
-from jaxsimopt.drivers.batches import batch_limit
+from jaxsimopt.drivers.batches import Machine, batch_limit
 
 
 class Cell(NamedTuple):
@@ -38,6 +38,8 @@ class Group:
     checkpoints: np.ndarray
     post_replications: int
     float64: bool
+    batch_size: int | None
+    memory_limit: float
 
 
 class Task(NamedTuple):
@@ -75,7 +77,12 @@ def named(kind: type, items: Any) -> dict[str, Any]:
 
 
 def group_cells(
-    cells: Iterable[Cell], seed: int, checkpoints: int, post_replications: int
+    cells: Iterable[Cell],
+    seed: int,
+    checkpoints: int,
+    post_replications: int,
+    batch_size: int | None,
+    memory_limit: float,
 ) -> list[Group]:
     by_program = collections.defaultdict(list)
     for cell in cells:
@@ -89,28 +96,29 @@ def group_cells(
         varying = [any(v is not c[0] and not np.array_equal(v, c[0]) for v in c) for c in columns]
         budgets = checkpoint_budgets(budget, checkpoints)
         alike = [cell for cell, _ in members]
-        groups.append(Group(alike, varying, seed, budgets, post_replications, float64))
+        settings = post_replications, float64, batch_size, memory_limit
+        groups.append(Group(alike, varying, seed, budgets, *settings))
     return groups
 
 
 def batches(
-    group: Group,
-    runs: np.ndarray,
-    *,
-    workers: int,
-    devices: int,
-    batch_size: int | None,
-    memory_limit: float,
+    group: Group, runs: np.ndarray, machine: Machine, workers: int, *, room: int | None = None
 ) -> Iterator[Task]:
-    """Equal batches, as large as the limits allow while every worker still gets one."""
-    first = group.cells[0]
+    """Equal batches, as large as the limits allow while each of `workers` still gets one.
+
+    They are sized as for `room` runs, so that a task that is not full compiles nothing new.
+    """
+    first, devices, total = group.cells[0], machine.devices, room or len(runs)
     if first.problem.external:
-        size, devices = batch_size or 1, 1
+        size, devices = group.batch_size or 1, 1
     else:
-        if batch_size is None:
-            limit = batch_limit(first.solver, first.problem, group.checkpoints, memory_limit)
-            rounds = -(-len(runs) // (workers * devices * limit))
-            batch_size = -(-len(runs) // (workers * rounds))
-        size = -(-min(batch_size, len(runs)) // devices) * devices
+        size = group.batch_size or 0
+        if not size:
+            limit = batch_limit(
+                first.solver, first.problem, group.checkpoints, machine, group.memory_limit
+            )
+            rounds = -(-total // (workers * devices * limit))
+            size = -(-total // (workers * rounds))
+        size = -(-min(size, total) // devices) * devices
     for start in range(0, len(runs), size):
         yield Task(group, runs[start : start + size], size, devices)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import Trace
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.batches import Batch, Report, run_batch
@@ -23,15 +24,37 @@ _FLAT = 1e-3  # fitted: about ten thousand float32 roundings
 def run_task(task: Task, report: Report, stop: threading.Event) -> pa.Table:
     group, (cell_indices, macroreps) = task.group, task.runs.T
     with jax.enable_x64(group.float64):
-        outcome = _search(task, report, stop)
+        history, *ends = _search(task, report, stop)
+        names = np.array([group.cells[index].problem_name for index in cell_indices])
         tables = []
-        for index in np.unique(cell_indices):
+        for name in dict.fromkeys(names):  # the cells of one problem share their scoring draws
             if stop.is_set():
                 raise InterruptedError
-            rows = np.flatnonzero(cell_indices == index)
-            mine = [column[rows] for column in outcome]
-            tables.append(_rows(group, group.cells[index], macroreps[rows], *mine))
+            runs = np.flatnonzero(names == name)
+            problem = group.cells[cell_indices[runs[0]]].problem
+            mean, stderr = _scored(group, problem, macroreps[runs], history[runs])
+            for index in np.unique(cell_indices[runs]):
+                own = cell_indices[runs] == index
+                columns = [column[runs[own]] for column in (macroreps, history, *ends)]
+                tables.append(_rows(group, group.cells[index], mean[own], stderr[own], *columns))
     return pa.concat_tables(tables)
+
+
+def _scored(
+    group: Group, problem: Problem, macroreps: np.ndarray, history: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Means and standard errors, by run, checkpoint and output."""
+    runs, checkpoints, dimension = history.shape
+    # A stream for each macroreplication, shared by all solvers and checkpoints: comparisons are
+    # paired, and the scoring error shows in the spread over macroreplications.
+    words = seed_words(group.seed, Purpose.SCORING, macroreps).repeat(checkpoints, axis=0)
+    scores = score(problem, history.reshape(-1, dimension), words, group.post_replications)
+    mean, stderr = (column.reshape(runs, checkpoints, -1) for column in scores)
+    # Checking compiles, so it waits for a run whose scores all lie within the last digits.
+    if np.ptp(mean[0, :, 0]) <= _FLAT * abs(mean[0, -1, 0]):
+        deviation = stderr[0, -1, 0] * np.sqrt(group.post_replications)
+        warn_of_lost_digits(problem, history[0, -1], mean[0, -1, 0], deviation)
+    return mean, stderr
 
 
 def _search(task: Task, report: Report, stop: threading.Event) -> list[np.ndarray]:
@@ -61,6 +84,8 @@ def _search(task: Task, report: Report, stop: threading.Event) -> list[np.ndarra
 def _rows(
     group: Group,
     cell: Cell,
+    mean: np.ndarray,
+    stderr: np.ndarray,
     macroreps: np.ndarray,
     history: np.ndarray,
     spent: np.ndarray,
@@ -68,16 +93,7 @@ def _rows(
     failures: np.ndarray,
 ) -> pa.Table:
     problem, checkpoints = cell.problem, len(group.checkpoints)
-    points = history.reshape(-1, history.shape[-1])
-    # A stream for each macroreplication, shared by all solvers and checkpoints: comparisons are
-    # paired, and the scoring error shows in the spread over macroreplications.
-    words = seed_words(group.seed, Purpose.SCORING, macroreps).repeat(checkpoints, axis=0)
-    mean, stderr = score(problem, points, words, group.post_replications)
-    # Checking compiles, so it waits for a run whose scores all lie within the last digits.
-    first, last = mean[:checkpoints, 0], checkpoints - 1
-    if np.ptp(first) <= _FLAT * abs(first[last]):
-        deviation = stderr[last, 0] * np.sqrt(group.post_replications)
-        warn_of_lost_digits(problem, points[last], first[last], deviation)
+    points, mean, stderr = (a.reshape(-1, a.shape[-1]) for a in (history, mean, stderr))
     optimum = np.nan if problem.optimum is None else float(problem.optimum)
     columns = {
         "problem": pa.repeat(cell.problem_name, len(points)),

@@ -65,7 +65,6 @@ for function, values in [(jax.vmap(resumed), keys), (jax.vmap(closed_over), leve
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_runs_on_a_default_mesh_are_those_of_one_device_and_exchange_nothing():
     command, root = [sys.executable, "-c", SHARDED], Path(__file__).parents[2]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
@@ -94,7 +93,6 @@ def rounded_products(function, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.id)
-@pytest.mark.slow
 def test_a_solvers_products_keep_their_digits(case):
     model = case.problem(A=[[1, 1]], b=[1])
     model = case.problem() if case.solver.mismatch(model) else model
@@ -114,5 +112,5 @@ def test_a_spaces_products_keep_their_digits_and_the_oracles_are_left_alone(kind
     space, x = kind([0, 0], [9, 9], A=[[1, 2]], b=[9]), jnp.ones(2)
     methods = [space.contains, space.project, lambda _: space.sample(jax.random.key(0))]
     assert not rounded_products(lambda x: [method(x) for method in methods], x)
-    model = jso.Problem(lambda x, key: x @ x, problem().space)
+    model = jso.Problem(lambda x, key: jnp.tile(x, 40) @ jnp.tile(x, 40), problem().space)
     assert rounded_products(lambda key: jso.run(Walk(), model, key, 9).x, jax.random.key(0))

@@ -6,10 +6,11 @@ from scipy import stats
 
 import jaxsimopt as jso
 from jaxsimopt.engine.distributions import poisson_quantile
-from jaxsimopt.engine.philox import SHARDABLE_PHILOX
+from jaxsimopt.engine.philox import PHILOX
+from jaxsimopt.engine.streams import as_key
 
 quantile = jax.jit(poisson_quantile)
-KEY = jax.random.key(0, impl="philox4x32")
+KEY = as_key(jax.random.key(0))
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -43,10 +44,10 @@ def test_gamma_has_the_gradient_of_its_mean_and_refuses_a_bad_shape():
     assert np.isnan(gamma(-1.0)).all()
 
 
-def test_the_shardable_generator_is_jaxs_philox():
+def test_the_first_releases_generator_is_jaxs_philox():
     def draws(generator):
         key = jax.random.fold_in(jax.random.key(5, impl=generator), 9)
         return jax.vmap(lambda key: jax.random.normal(key, (2, 3)))(jax.random.split(key, 2))
 
     compiled = jax.jit(draws, static_argnums=0)
-    np.testing.assert_array_equal(compiled(SHARDABLE_PHILOX), compiled("philox4x32"))
+    np.testing.assert_array_equal(compiled(PHILOX), compiled("philox4x32"))

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
 from jaxsimopt.base.branching import in_any_run
 from jaxsimopt.base.checks import in_range, one_of, whole_number
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
-from jaxsimopt.engine.distributions import open_uniform
+from jaxsimopt.engine.distributions import normal_quantile, open_uniform
 from jaxsimopt.problems.catalogue import catalogued
 
 HOURS = 24.0
@@ -90,7 +89,8 @@ def _oracle(
     def serve_block(carry: tuple[Array, Queue]) -> tuple[Array, Queue]:
         block, queue = carry
         uniforms = open_uniform(jax.random.fold_in(key, block), (2, _BLOCK))
-        services = jnp.exp(jnp.sqrt(log_variance) * ndtri(uniforms[1]) - log_variance / 2) / rate
+        normals = normal_quantile(uniforms[1])
+        services = jnp.exp(jnp.sqrt(log_variance) * normals - log_variance / 2) / rate
         serve = functools.partial(_serve, x, expected)
         return block + 1, jax.lax.scan(serve, queue, (-jnp.log(uniforms[0]), services))[0]
 

@@ -1,5 +1,6 @@
 """The Nelder-Mead simplex search, on growing samples of common random numbers."""
 
+import functools
 from typing import Any, Self
 
 import jax
@@ -14,6 +15,7 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.core.status import Status
+from jaxsimopt.engine.walls import once
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 from jaxsimopt.solvers.continuous.parts.stencil import narrowest, too_large
 from jaxsimopt.solvers.parts.extent import draw
@@ -21,6 +23,7 @@ from jaxsimopt.stats.schedules import Geometric, Schedule, as_schedule
 
 VERTICES, REFLECT, EXPAND, CONTRACT = range(4)
 _COLLAPSED = 0.1  # fitted: of its first size, at which a simplex has solved its sample path
+_FEW_ROWS = 16  # fitted
 _EXPANSION, _CONTRACTION = 2, 0.5  # from Nelder and Mead, as SciPy has them
 _LEAST_NOISY, _LEAST_QUIET, _MOST = 0.7, 0.25, 2  # fitted: a new simplex's size over the last's
 
@@ -96,7 +99,7 @@ class NelderMead(Solver):
 
     def propose(self, state: NelderMeadState, key: Array) -> Request:
         vertices, phase = state.vertices, state.phase
-        centroid = jnp.mean(vertices[:-1], axis=0)
+        centroid = _over_rows(jnp.add, vertices[:-1]) / len(state.x)
         contraction = jnp.where(
             state.reflected_value < state.values[-1], _CONTRACTION, -_CONTRACTION
         )
@@ -142,7 +145,7 @@ class NelderMead(Solver):
             iteration=state.iteration + ((following == REFLECT) & (phase != VERTICES)),
             noisy=state.noisy | jnp.any((estimates.variance[:, 0] > 0) | (estimates.count == 1)),
         )
-        sizes = jnp.ptp(state.vertices, axis=0)
+        sizes = _over_rows(jnp.maximum, state.vertices) - _over_rows(jnp.minimum, state.vertices)
         lost = jnp.isinf(state.values[0])
         if self.restarts:
             solved = shrinking | jnp.all(sizes < _COLLAPSED * state.edges)
@@ -191,6 +194,13 @@ def _simplex(space: Box, x: Array, edges: Array, signs: Array) -> Array:
 def _ascending(values: Array) -> Array:
     """A stable `argsort`, by counting: for a batch of short rows, XLA's sort is far slower."""
     index, values = jnp.arange(len(values)), jnp.where(jnp.isnan(values), jnp.inf, values)
-    earlier = index[None] < index[:, None]
-    ahead = jnp.where(earlier, values[None] <= values[:, None], values[None] < values[:, None])
-    return jnp.zeros_like(index).at[jnp.sum(ahead, axis=1)].set(index)
+    earlier = index[:, None] < index[None]
+    ahead = jnp.where(earlier, values[:, None] <= values[None], values[:, None] < values[None])
+    return jnp.zeros_like(index).at[_over_rows(jnp.add, ahead.astype(index.dtype))].set(index)
+
+
+def _over_rows(operation: Any, rows: Array) -> Array:
+    """`operation.reduce`. Written out, a few rows are one vectorised loop."""
+    if len(rows) > _FEW_ROWS:
+        return operation.reduce(rows)
+    return once(functools.reduce(operation, rows))

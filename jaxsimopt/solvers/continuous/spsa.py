@@ -13,6 +13,7 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.streams import successors
+from jaxsimopt.engine.walls import once
 from jaxsimopt.solvers.continuous.parts.cliffs import TOWERING
 from jaxsimopt.solvers.continuous.parts.optimizers import check_optimizer, first_memory, next_step
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
@@ -105,7 +106,7 @@ class SPSA(Solver):
 
     def _widths(self, state: SPSAState) -> Array:
         """c_k, for each axis."""
-        decay = jnp.exp(-self.perturbation_decay * jnp.log1p(state.iteration.astype(float)))
+        decay = jnp.exp(-self.perturbation_decay * jnp.log(state.iteration + 1.0))
         if self.perturbation is None:
             return _FIRST_PERTURBATION * decay * axis_lengths(state.space, state.x)
         return self.perturbation * decay * jnp.ones_like(state.x)
@@ -115,7 +116,7 @@ class SPSA(Solver):
         words = jax.random.bits(key, (-(-len(axes) // 32),), jnp.uint32)
         heads = ((words if len(words) == 1 else words[axes // 32]) >> (axes % 32)) & 1
         widths = self._widths(state) * (1 + jnp.maximum(state.misses - _LOST, 0) % _WIDEST_SEARCH)
-        offset = widths * (2 * heads.astype(float) - 1)  # a `where` would be a mispredicted branch
+        offset = once(widths * (2 * heads.astype(float) - 1))  # `where` would be a branch
         points = state.x[None] + np.array([[1], [-1]], np.int8) * offset[None]
         points = jax.vmap(lambda x: project_scaled(state.space, x, widths, state.x))(points)
         offsets = np.array([0, 0 if self.common_random_numbers else 1])

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 from scipy import stats
 
 import jaxsimopt as jso
@@ -163,7 +164,11 @@ def test_the_result_says_why_it_took_differences_and_asking_for_bad_gradients_wa
 
     problem = jso.Problem(cost, jso.Box([0, 0], np.inf), x0=[200, 300])
     result = jso.solve(problem, GradientDescent(), budget=20_000, post_replications=20_000)
-    assert abs(result.objective.mean - 343) < 4 * result.objective.stderr
+    demands = np.random.default_rng(0).exponential([40, 90], (200_000, 2))
+    least = optimize.minimize(
+        lambda x: x.sum() + 5 * np.linalg.norm(np.maximum(demands - x, 0), axis=1).mean(), [50, 99]
+    ).fun
+    assert abs(result.objective.mean - least) < 4 * result.objective.stderr
     assert "NaN" in result.details["differences"]
     with pytest.warns(RuntimeWarning, match="pathwise gradients were NaN"):
         jso.solve(problem, GradientDescent(gradients="pathwise"), budget=100, post_replications=0)

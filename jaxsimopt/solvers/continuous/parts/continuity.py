@@ -17,7 +17,7 @@ from jaxsimopt.core.problem import Problem
 
 # Besides these, any step from a float to an integer or a boolean may jump.
 _UNSAFE = {"floor", "ceil", "round", "sign", "rem", "atan2", "stop_gradient", "reduce_precision"}
-_OPAQUE = ("callback", "ffi", "custom_vmap")
+_OPAQUE = ("callback", "ffi", "custom_vmap", "in_any_run")
 _SEARCHES = {"sort", "top_k"}  # safe if only their sorted values are used
 
 

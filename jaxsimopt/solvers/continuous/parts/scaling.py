@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine.walls import once
 from jaxsimopt.solvers.parts.extent import search_window
 
 
 def axis_lengths(space: Box, near: Array) -> Array:
     """Each axis's width; for an infinite axis, one that grows with `near`. A fixed axis gets 1."""
     lower, upper = search_window(space, near)
-    return jnp.where(upper > lower, upper - lower, 1)
+    return once(jnp.where(upper > lower, upper - lower, 1))
 
 
 def project_scaled(space: Box, x: Array, lengths: Array, inside: Array) -> Array:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine.walls import once
 from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 from jaxsimopt.solvers.continuous.parts.scaling import project_scaled
 
@@ -45,6 +46,7 @@ def stencil(space: Box, x: Array, widths: Array) -> Array:
     steps = jnp.diag(widths)
     ends = x[None] + jnp.vstack([steps, -steps])
     moves = jax.vmap(lambda end: project_scaled(space, end, widths, x))(ends) - x[None]
+    moves = once(moves)
     opposite = jnp.roll(moves, len(x), axis=0)
     length = jnp.sum(jnp.abs(moves) / widths[None], axis=1)
     cramped = length < jnp.roll(length, len(x)) / _CRAMPED

@@ -12,6 +12,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine.walls import once
 from jaxsimopt.solvers.continuous.parts.cliffs import cliffs, failed_at, is_plateau
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 from jaxsimopt.solvers.continuous.parts.stencil import derivatives, narrowest, stencil, too_large
@@ -120,7 +121,7 @@ class TrustRegion(Solver):
     def _widths(self, state: TrustRegionState) -> Array:
         lengths = axis_lengths(state.space, state.x)
         widths = state.radius * (lengths if self.radius is None else 1)
-        return jnp.maximum(widths, narrowest(state.x, lengths))
+        return once(jnp.maximum(widths, narrowest(state.x, lengths)))
 
     def propose(self, state: TrustRegionState, key: Array) -> Request:
         design = stencil(state.space, state.x, self._widths(state))

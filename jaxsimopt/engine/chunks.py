@@ -1,0 +1,171 @@
+"""Working through a request's replications in chunks of a fixed width.
+
+Memory does not grow with the counts. Idle lanes repeat a replication that was asked for, so the
+oracle sees no other point.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimopt.base.branching import when
+from jaxsimopt.base.pytree import take
+from jaxsimopt.engine import lineup
+from jaxsimopt.engine.chunking import chunk_width
+from jaxsimopt.engine.lanes.values import Lanes
+from jaxsimopt.engine.replication import Replication
+from jaxsimopt.engine.rows import Moments, Rows
+from jaxsimopt.engine.sums import Sums
+from jaxsimopt.engine.walls import walled
+
+# Plain sums lose digits as they grow, so a row is summed this many replications at a time and
+# the rounds are merged.
+_ROUND = 1024  # fitted
+_ROUND_TOTAL = 2**30  # derived: a round's total must fit in int32
+_SHARED_WORK = 1_000  # fitted: draws that cost less do not repay the search for who shares them
+_SHARED_SHARE = 0.25  # fitted: nor do draws that are less of a replication than this
+
+
+class Job(NamedTuple):
+    """A parameter that goes with the point has a leading axis, with an entry for each run."""
+
+    replication: Replication
+    parameters: list[Array]
+    checked: int
+    width: int
+    on_cpu: bool
+    stacks: bool
+
+
+def plan(
+    replication: Replication,
+    parameters: list[Array],
+    rows: Rows,
+    checked: int,
+    width: int | None,
+    may_share: bool,
+    on_cpu: bool,
+) -> Job:
+    size = replication.size
+    stacks = on_cpu and may_share
+    stacks &= replication.drawing_work >= max(_SHARED_WORK, _SHARED_SHARE * size.work)
+    lanes = -(-rows.rows // 2) if stacks and rows.single else rows.rows  # most often, pairs
+    width = width or chunk_width(size, lanes, rows.single, on_cpu)
+    return Job(replication, parameters, checked, width, on_cpu, stacks)
+
+
+def moments(job: Job, rows: Rows) -> Moments:
+    if rows.single and job.replication.size.cheap:
+        return _every_row_once(job, rows)
+    if rows.single:
+        return _round(job, rows)
+    longest = min(max(_ROUND, job.width) if job.on_cpu else job.width, _ROUND_TOTAL // rows.rows)
+
+    # Means are carried relative to each row's first round, or float32 would round away the
+    # ever smaller corrections of a long sample.
+    def add_round(carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
+        centre, total = carry
+        part = rows.replace(
+            counts=jnp.minimum(rows.counts - total.replications, longest),
+            offsets=rows.offsets + total.replications,
+        )
+        latest = _round(job, part)
+        centre = jnp.where(total.successes[:, None] > 0, centre, latest.mean)
+        return centre, total.merge(latest._replace(mean=latest.mean - centre))
+
+    empty = Moments.empty(rows.rows, job.replication.outputs)
+    centre, total = lax.while_loop(
+        lambda carry: jnp.any(carry[1].replications < rows.counts), add_round, (empty.mean, empty)
+    )
+    return total._replace(mean=centre + total.mean)
+
+
+def _values(job: Job, rows: int, draws: list[Any], row: Array, points: Array) -> Array:
+    """The outputs of each lane, which serves `row` at its row of `points`."""
+    per_point = job.replication.per_point
+    own = [
+        Lanes(jnp.moveaxis(value[row // (rows // len(value))], 0, -1)) if flag else None
+        for value, flag in zip(job.parameters, per_point, strict=True)
+    ]
+    # Fused with the gathers before it or the scatters after, an oracle would not be vectorised.
+    own, x = walled((own, Lanes(points.T)))
+    parameters = [p if o is None else o for p, o in zip(job.parameters, own, strict=True)]
+    return walled(job.replication.use(parameters, draws, x, len(row))).T
+
+
+def _draws(job: Job, key_words: Array, indices: Array) -> list[Any]:
+    return job.replication.draw(job.parameters, *walled((key_words.T, indices)))
+
+
+def _finite(job: Job, values: Array) -> Array:
+    return jnp.isfinite(values[:, : job.checked]).all(axis=1)
+
+
+def _every_row_once(job: Job, rows: Rows) -> Moments:
+    """For a cheap oracle, evaluating the unused rows costs less than skipping them."""
+    count, width, used = rows.rows, min(job.width, rows.rows), rows.counts > 0
+
+    def stand_ins(rows: Rows) -> Rows:
+        """An unused row's own point may lie outside the space. Each run lends one of its own."""
+        index = jnp.arange(count).reshape(-1, count // runs)
+        by_run = used.reshape(index.shape)
+        lent = index[:, 0] + jnp.argmax(by_run, axis=1)
+        return take(rows, jnp.where(by_run, index, lent[:, None]).ravel())
+
+    def add_chunk(chunk: Array, values: Array) -> Array:
+        first = jnp.minimum(chunk * width, count - width)  # the last chunk overlaps the one before
+        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, width), filled)
+        draws = _draws(job, part.key_words, part.offsets)
+        new = _values(job, count, draws, first + jnp.arange(width), part.points)
+        return lax.dynamic_update_slice_in_dim(values, new, first, 0)
+
+    runs = rows.runs
+    filled = when(jnp.any(~used), stand_ins, rows) if job.on_cpu else stand_ins(rows)
+    values = lax.fori_loop(
+        0, -(-count // width), add_chunk, jnp.zeros((count, job.replication.outputs))
+    )
+    finite = _finite(job, values)
+    mean = jnp.where((used & finite)[:, None], values, jnp.nan)
+    return Moments(rows.counts, mean, jnp.zeros_like(mean), (used & ~finite).astype(jnp.int32))
+
+
+def _round(job: Job, rows: Rows) -> Moments:
+    width, count = job.width, rows.rows
+    line = lineup.stacked(rows, width) if job.stacks else lineup.flat(rows)
+    total = line.ends[-1]
+
+    def add_chunk(carry: tuple[Array, Sums]) -> tuple[Array, Sums]:
+        start, sums = carry
+        stop = jnp.minimum(start + width, total)
+        if not job.on_cpu:
+            stop = jnp.max(jnp.where(line.ends <= stop, line.ends, 0))  # whole rows only
+        lane = start + jnp.arange(width, dtype=jnp.int32)
+        live, lane = lane < stop, jnp.minimum(lane, stop - 1)
+        entry = walled(line.entry(lane))
+        first = entry % count
+        row = entry if line.order is None else line.order[first]
+        index = rows.offsets[row] + rows.counts[row] - (line.ends[entry] - lane)
+        draws = _draws(job, rows.key_words[row], index)
+
+        def serve(row: Array, live: Array, sums: Sums) -> Sums:
+            values = _values(job, count, draws, row, rows.points[row])
+            good = live & _finite(job, values)
+            if rows.single:
+                return sums.set(row, good, values)
+            if job.on_cpu:
+                return sums.add_in_order(row, good, values)
+            return sums.add_whole_rows(row, good, values, live)
+
+        if line.order is None or line.depths is None:
+            return stop, serve(row, live, sums)
+        order, depth = line.order, line.depths[first]
+
+        def serve_level(level: Array, sums: Sums) -> Sums:
+            return serve(order[first + jnp.minimum(level, depth - 1)], live & (level < depth), sums)
+
+        return stop, lax.fori_loop(0, jnp.max(depth), serve_level, sums)
+
+    empty = jnp.zeros((), jnp.int32), Sums.empty(count, job.replication.outputs)
+    return lax.while_loop(lambda carry: carry[0] < total, add_chunk, empty)[1].moments(rows.counts)

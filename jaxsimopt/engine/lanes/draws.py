@@ -1,0 +1,74 @@
+"""Rules for the library's keys, and cheaper forms of two transforms of `jax.random`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimopt.engine import threefry
+from jaxsimopt.engine.distributions import inverse_erf
+from jaxsimopt.engine.lanes.arrays import Rule, entries
+from jaxsimopt.engine.lanes.values import LaneKeys, Lanes, lifted, spread
+from jaxsimopt.engine.streams import is_our_key
+from jaxsimopt.engine.walls import walled
+
+_FEW_DRAWS = 2  # fitted: for more, the key is worth storing
+
+
+def _wrap(equation: Any, width: int, words: Lanes) -> Any:
+    return LaneKeys(*entries(words.data, -2)) if is_our_key(equation.outvars[0].aval) else None
+
+
+def _unwrap(equation: Any, width: int, key: Any) -> Any:
+    return jnp.stack(key, axis=-2) if isinstance(key, LaneKeys) else None
+
+
+def _fold_in(equation: Any, width: int, key: Any, data: Any) -> Any:
+    out = equation.outvars[0].aval
+    if not is_our_key(out):
+        return None
+    words = [spread(Lanes(word), out.shape, width) for word in lifted(key, width)]
+    return LaneKeys(*threefry.encrypt(words, (threefry.FOLDING, spread(data, out.shape, width))))
+
+
+def _beside_positions(key: LaneKeys, shape: tuple[int, ...]) -> tuple[list[Array], Array]:
+    places = threefry.positions((*shape, 1))
+    if places.size > _FEW_DRAWS:  # or XLA would derive the key again for every draw
+        key = walled(key)
+    return [word.reshape(*word.shape[:-1], *[1] * len(shape), -1) for word in key], places
+
+
+def _split(equation: Any, width: int, key: Any) -> Any:
+    if not isinstance(key, LaneKeys):
+        return None
+    words, places = _beside_positions(key, equation.params["shape"])
+    return LaneKeys(*threefry.encrypt(words, (threefry.SPLITTING, places)))
+
+
+def _bits(equation: Any, width: int, key: Any) -> Any:
+    params = equation.params
+    if not isinstance(key, LaneKeys) or params.get("num_streams", 1) != 1:
+        return None
+    return threefry.draw(*_beside_positions(key, params["shape"]), params["bit_width"])
+
+
+def _log1p(equation: Any, width: int, minus_uniform: Lanes) -> Array:
+    return lax.log(1 + minus_uniform.data)  # the sum is exact
+
+
+def _erf_inv(equation: Any, width: int, uniform: Lanes) -> Array:
+    return inverse_erf(uniform.data)
+
+
+RULES: dict[str, Rule] = {
+    "random_wrap": _wrap,
+    "random_unwrap": _unwrap,
+    "random_fold_in": _fold_in,
+    "random_split": _split,
+    "random_bits": _bits,
+}
+# By the function of `jax.random` that the operation is in, which vouches for its argument.
+WITHIN: dict[tuple[str, str], Rule] = {
+    ("_exponential", "log1p"): _log1p,
+    ("_normal_real", "erf_inv"): _erf_inv,
+}

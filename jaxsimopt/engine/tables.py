@@ -1,0 +1,58 @@
+"""Sums for many points on each of many streams, all at one sample size, as scoring needs.
+
+With no rows of unequal length, nothing is gathered or scattered, and a stream draws once for all
+of its points.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimopt.engine.chunking import widest_chunk
+from jaxsimopt.engine.lanes.values import Lanes
+from jaxsimopt.engine.replication import Function, Replication, in_two_parts, traced
+from jaxsimopt.engine.walls import walled
+
+
+def _replication(function: Function, bound: Any, point: Any) -> tuple[Replication, list[Array]]:
+    program, parameters = traced(function, bound, jax.ShapeDtypeStruct(point.shape, point.dtype))
+    return in_two_parts(program, (False,) * len(parameters)), parameters
+
+
+def table_lanes(function: Function, bound: Any, point: Any) -> int:
+    """How many replications to evaluate side by side."""
+    size = _replication(function, bound, point)[0].size
+    return widest_chunk(size, jax.default_backend() == "cpu")
+
+
+def table_sums(
+    function: Function, bound: Any, points: Array, streams: Array, depth: Array, length: int
+) -> Array:
+    """The successes, an origin, and the sum and the sum of squares about it.
+
+    The result has the shape (points, 4, outputs, streams).
+
+    Args:
+        points: Of shape (points, streams, dimension). Only the first `depth` are evaluated.
+        streams: Rows of two key words, an offset and a count, which is from 1 to `length`.
+    """
+    replication, parameters = _replication(function, bound, points[0, 0])
+    turn, counts = jnp.arange(length, dtype=jnp.uint32)[None], streams[:, 3:]
+    indices = streams[:, 2:3] + jnp.minimum(turn, counts - 1)
+    words = jnp.repeat(streams[:, :2].T, length, axis=1)
+    draws = replication.draw(parameters, *walled((words, indices.ravel())))
+
+    def serve(level: Array, table: Array) -> Array:
+        x = walled(Lanes(jnp.repeat(points[level].T, length, axis=1)))
+        values = walled(replication.use(parameters, draws, x, indices.size))
+        values = values.reshape(-1, *indices.shape)
+        good = jnp.broadcast_to(jnp.isfinite(values).all(axis=0) & (turn < counts), values.shape)
+        origin = jnp.max(jnp.where(good, values, -jnp.inf), axis=2, keepdims=True)
+        shifted = jnp.where(good, values - origin, 0)
+        sums = jnp.stack([good.astype(values.dtype), shifted, shifted**2]).sum(axis=3)
+        return table.at[level].set(jnp.stack([sums[0], origin[..., 0], sums[1], sums[2]]))
+
+    blank = jnp.zeros((len(points), 4, replication.outputs, len(streams)))
+    return lax.fori_loop(0, depth, serve, blank)
