@@ -50,7 +50,10 @@ def race_spsa(budget, runs=1024, dimension=10):
         f"{own:.0f} ns against {other:.0f} ns a replication; gaps {gaps[0]:.4f} and {gaps[1]:.4f}"
     )
     report(
-        f"{runs:,} SPSA runs in {dimension}-d against Numba", other / own, at_least=1, detail=detail
+        f"{runs:,} SPSA runs in {dimension}-d against Numba",
+        other / own,
+        at_least=1.2,
+        detail=detail,
     )
 
 
@@ -65,8 +68,8 @@ def main():
         2.5,
         read=lambda evaluation: 5.776 - evaluation.constraints.mean[0],
     )
-    race_oracle(jso.problems.inventory(), numba_models.inventory, [10.0, 40.0], 50_000 * scale, 1.5)
-    race_oracle(jso.problems.staffing(), numba_models.staffing, [2, 5, 5, 2], 20_000 * scale, 1)
+    race_oracle(jso.problems.inventory(), numba_models.inventory, [10.0, 40.0], 50_000 * scale, 4)
+    race_oracle(jso.problems.staffing(), numba_models.staffing, [2, 5, 5, 2], 20_000 * scale, 2)
     race_spsa(500 * scale)
 
 

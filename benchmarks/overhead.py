@@ -11,6 +11,7 @@ import numpy as np
 from _timing import options, pin_to_cores, report, warm_seconds
 
 import jaxsimopt as jso
+from jaxsimopt.engine.streams import as_key
 
 WIDTH = 256
 
@@ -30,7 +31,7 @@ def compare(solver, problem, budget, runs, target=1.3):
             outputs = jax.vmap(problem.oracle)(jnp.tile(x, (WIDTH, 1)), keys[1:])
             return keys[0], jax.tree.map(jnp.sum, outputs)
 
-        return jax.lax.scan(chunk, jax.random.key(1, impl="philox4x32"), points)[1]
+        return jax.lax.scan(chunk, as_key(jax.random.key(1)), points)[1]
 
     whole, alone = warm_seconds(lambda: batch(keys).x, lambda: bare(points), repeats=2)
     detail = f"{1e6 * whole / counted:.2f} us against {1e6 * alone / counted:.2f} us a replication"
@@ -39,12 +40,13 @@ def compare(solver, problem, budget, runs, target=1.3):
 
 
 def main():
-    runs = 32 if options(__doc__).quick else 64
+    sizes = (32,) if options(__doc__).quick else (32, 64)
     pin_to_cores(1)
     solvers, problems = jso.solvers, jso.problems
-    compare(solvers.CgRSPLINE(), problems.flowline(), 4000, runs)
-    for solver in (solvers.RSPLINE(), solvers.Annealing(), solvers.SSGD()):
-        compare(solver, problems.staffing(), 1000, runs)
+    for runs in sizes:
+        compare(solvers.CgRSPLINE(), problems.flowline(), 4000, runs)
+        for solver in (solvers.RSPLINE(), solvers.Annealing(), solvers.SSGD()):
+            compare(solver, problems.staffing(), 1000, runs)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Against SimOpt, with its Rust generator, and PyMOSO: the same model, method, budget and cores.
 
 Each side runs its own implementation of a method with its own defaults, so the quality of the
-answers is shown beside each time. Scoring those answers is not timed.
+answers is shown beside each time. A scored sweep is a default one: ours scores up to 51
+checkpoints, and SimOpt each solution that its run recommended, both on 100 replications.
 """
 
 import functools
@@ -18,13 +19,13 @@ os.environ["MRG32K3A_BACKEND"] = "rust"
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _timing import options, pin_to_cores, report, timed
+from _timing import options, pin_to_cores, report, timed, warm_seconds
 
 import jaxsimopt as jso
 
 METHODS = {"SPSA": "SPSA", "NelderMead": "NELDMD", "ASTRODF": "ASTRODF"}
 BUDGETS = {"SSCONT-1": 1000, "SAN-1": 10_000, "MM1-1": 1000, "CNTNEWS-1": 1000}
-MACROREPS = 256
+MACROREPS, POST_REPLICATIONS = 256, 100
 
 SIMOPT_JOB = """
 from simopt.directory import problem_directory, solver_directory
@@ -38,36 +39,41 @@ def quality(problem, points):
     return np.mean([jso.estimate(problem, x, replications=2000).objective.mean for x in points])
 
 
-def warm_sweeps(simopt_macroreps):
-    from simopt.directory import problem_directory, solver_directory
-    from simopt.experiment.run_solver import run_solver
+def simopt_runs(solver, problem, macroreps):
+    """Its answers, and the seconds a run for the search and for the post-replications."""
+    from simopt.experiment import ProblemSolver
 
-    ratios = []
+    with warnings.catch_warnings(action="ignore"):
+        pair = ProblemSolver(solver, problem, create_pickle=False)
+        pair.run(macroreps, n_jobs=1)
+        search, pair.n_postreps = np.mean(pair.timings), POST_REPLICATIONS
+        pair.crn_across_budget, pair.crn_across_macroreps = True, False
+        scoring = np.mean([pair.post_replicate_multithread(run)[2] for run in range(macroreps)])
+    return [solutions[-1] for solutions in pair.all_recommended_xs], search, scoring
+
+
+def warm_sweeps(simopt_macroreps):
+    searches, sweeps = [], []
     for name, budget in BUDGETS.items():
         problem = jso.problems.testbed(name)
         for ours, theirs in METHODS.items():
             solver = getattr(jso.solvers, ours)()
-            settings = {
-                "budget": budget,
-                "macroreps": MACROREPS,
-                "checkpoints": 1,
-                "post_replications": 2,
-            }
-            job = functools.partial(jso.sweep, problem, solver, **settings)
-            (cold, _), (warm, study) = timed(job), timed(job)
-            with warnings.catch_warnings(action="ignore"):
-                rival = solver_directory[theirs](name=theirs)
-                steps, seconds = run_solver(rival, problem_directory[name](), simopt_macroreps, 1)
-            final = study.final()
-            answers = final["x"], steps.groupby("mrep")["solution"].last()
-            ratios.append(np.mean(seconds) / (warm / MACROREPS))
-            detail = (
-                f"{1e3 * warm / MACROREPS:.2f} ms against {1e3 * np.mean(seconds):.0f} ms; compile "
-                f"{cold - warm:.0f} s; {final['spent'].mean() / budget:.0%} of budget used; "
-                "objectives {:.4g} and {:.4g}".format(*(quality(problem, x) for x in answers))
-            )
-            report(f"{ours} on {name} against SimOpt", ratios[-1], at_least=50, detail=detail)
-    report("geometric mean against SimOpt", np.exp(np.mean(np.log(ratios))), at_least=300)
+            job = functools.partial(jso.sweep, problem, solver, budget=budget, macroreps=MACROREPS)
+            unscored = functools.partial(job, checkpoints=1, post_replications=2)
+            own = np.array(warm_seconds(unscored, job)) / MACROREPS
+            answers, search, scoring = simopt_runs(theirs, name, simopt_macroreps)
+            searches.append(search / own[0])
+            sweeps.append((search + scoring) / own[1])
+            objectives = (quality(problem, x) for x in (job().final()["x"], answers))
+            detail = f"{1e3 * own[0]:.2f} ms against {1e3 * search:.0f} ms; "
+            detail += "objectives {:.4g} and {:.4g}".format(*objectives)
+            report(f"{ours} on {name}, search", searches[-1], at_least=200, detail=detail)
+            detail = f"{1e3 * own[1]:.2f} ms against {1e3 * (search + scoring):.0f} ms"
+            report(f"{ours} on {name}, scored", sweeps[-1], detail=detail)
+    for what, ratios in (("searches", searches), ("scored sweeps", sweeps)):
+        report(
+            f"{what} against SimOpt, geometric mean", np.exp(np.log(ratios).mean()), at_least=600
+        )
 
 
 def whole_process(macroreps):
@@ -84,7 +90,7 @@ def whole_process(macroreps):
             seconds.append(time.perf_counter() - began)
     what = f"{macroreps} ASTRO-DF runs on SAN-1, whole process, against SimOpt"
     detail = "{:.1f} s against {:.1f} s".format(*seconds)
-    report(what, seconds[1] / seconds[0], at_least=10, detail=detail)
+    report(what, seconds[1] / seconds[0], at_least=12, detail=detail)
 
 
 def quadratic(x, key):
@@ -131,7 +137,7 @@ def main():
         whole_process(100)
     pin_to_cores(1)
     against_pymoso()
-    warm_sweeps(1 if chosen.quick else 2)
+    warm_sweeps(1 if chosen.quick else 3)
 
 
 if __name__ == "__main__":

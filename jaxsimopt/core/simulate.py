@@ -14,7 +14,9 @@ from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.spaces.float64 import inside
+from jaxsimopt.engine.chunking import measure
 from jaxsimopt.engine.moments import row_moments
+from jaxsimopt.engine.replication import traced
 from jaxsimopt.engine.rows import Rows
 from jaxsimopt.engine.streams import (
     FIRST_GENERATOR,
@@ -67,6 +69,13 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
         variance=moments.variance[:, :outputs],
         gradient=gradient,
     )
+
+
+def is_cheap(problem: Problem) -> bool:
+    """Whether a replication of a JAX oracle costs no more than the bookkeeping around it."""
+    point = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
+    program, parameters = traced(replicate, problem.oracle, point)
+    return measure(program, [False] * len(parameters) + [True] * 3).cheap
 
 
 def sample_moments(

@@ -229,9 +229,13 @@ class Solver(Node):
             failures=state.failures + jnp.sum(estimates.failures, dtype=jnp.int32),
             idle_steps=jnp.where(spent > 0, 0, state.idle_steps + 1),
         )
-        updated = self._with_request(self.update(counted, estimates, update_key), propose_key)
+        updated = self._with_request(
+            self.update(counted, estimates, update_key), propose_key, state
+        )
         _check_same_shapes(self, updated, state)
-        return select(state.running, updated, state)
+        # The points are the largest part of most states, and are right already.
+        resting = state.replace(request=state.request.replace(points=updated.request.points))
+        return select(state.running, updated, resting)
 
     @jax.jit
     def _compiled_step(self, problem: Problem, state: State) -> State:
@@ -249,7 +253,7 @@ class Solver(Node):
         """The point that the solver would return now."""
         return state.x
 
-    def _with_request(self, state: State, key: Array) -> State:
+    def _with_request(self, state: State, key: Array, before: State | None = None) -> State:
         request = self.propose(state, key)
         # The float sum rules out a total so large that the exact one wraps around.
         fits = (jnp.sum(request.counts.astype(float)) < _WRAPPING_TOTAL) & (
@@ -259,8 +263,11 @@ class Solver(Node):
         status = _status(state, fits & (state.remaining > 0))
         running = status == Status.RUNNING.value
         # Stepping a finished run must stay harmless, so its rows rest on a member of the space.
+        rest = state.x
+        if before is not None:
+            running, rest = running & before.running, select(before.running, rest, before.x)
         request = request.replace(
-            points=jnp.where(running, request.points.astype(state.x.dtype), state.x[None]),
+            points=jnp.where(running, request.points.astype(state.x.dtype), rest[None]),
             counts=jnp.where(running, request.counts, 0),
         )
         return state.replace(status=status, request=request)

@@ -142,24 +142,16 @@ def run_many(
     runs, stop = len(key_words), threading.Event()
     if problem.external:
         return [run_on_host(solver, problem, row, checkpoints, report, stop) for row in key_words]
-    if runs == 1 and programs.available():
-        packed = run_apart(solver, problem, key_words[0], checkpoints, report, meanwhile)
-        progress = jax.device_get(packed).opened(as_keys=np.asarray)
-        if not progress.state.running:
-            return [progress.trace(np)]
-        batch = Batch.of([(solver, problem)], key_words, checkpoints, size=1)
-        progress = jax.device_get(packed).opened()
-        return [take(run_batch(batch, report, stop, take(progress, None)), 0)]
-    meanwhile()
-    machine = Machine.here()
+    machine, size = Machine.here(), 1
     threads = max(1, min(machine.threads, runs // _LEAST_FOR_A_THREAD))
-    size = min(-(-runs // threads), batch_limit(solver, problem, checkpoints, machine))
+    if runs > 1:
+        size = min(-(-runs // threads), batch_limit(solver, problem, checkpoints, machine))
     float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(words: np.ndarray) -> list[Trace]:
         with jax.enable_x64(float64):  # a thread does not inherit the caller's context
             batch = Batch.of([(solver, problem)] * len(words), words, checkpoints, size=size)
-            traces = run_batch(batch, report, stop)
+            traces = _apart_then_fused(solver, problem, batch, report, stop, meanwhile)
         return [take(traces, i) for i in range(len(words))]
 
     if runs == 1:
@@ -170,6 +162,27 @@ def run_many(
             return [trace for traces in pool.map(run, parts) for trace in traces]
         finally:
             stop.set()
+
+
+def _apart_then_fused(
+    solver: Solver,
+    problem: Problem,
+    batch: Batch,
+    report: Report,
+    stop: threading.Event,
+    meanwhile: Callable[[], Any],
+) -> Trace:
+    if not programs.available():
+        return run_batch(batch, report, stop)
+    lone = len(batch.budgets) == 1
+    words, budgets = take((batch.key_words, batch.budgets), 0 if lone else ...)
+    packed = jax.device_get(
+        run_apart(solver, problem, words, budgets, batch.checkpoints, report, stop, meanwhile)
+    )
+    progress = take(packed.opened(as_keys=np.asarray), None if lone else ...)
+    if not progress.state.running.any():
+        return progress.trace(np)
+    return run_batch(batch, report, stop, take(packed.opened(), None if lone else ...))
 
 
 def batch_limit(

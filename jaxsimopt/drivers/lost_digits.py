@@ -10,6 +10,7 @@ import numpy as np
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Permutations
+from jaxsimopt.drivers import programs
 from jaxsimopt.engine.jaxprs import apply_equation, interpret
 from jaxsimopt.engine.streams import Purpose, seed_words, wrap_words
 
@@ -32,7 +33,11 @@ def warn_of_lost_digits(problem: Problem, x: Any, mean: float, deviation: float)
         return
     x = np.asarray(x, problem.space.dtype)
     words = seed_words(0, Purpose.ESTIMATE, range(_PROBES))
-    output, sums = jax.device_get(_probe(problem.blind(), x, _moves(problem, x), words))
+    output, sums = jax.device_get(
+        programs.call(
+            _probe, problem.blind(), x, _moves(problem, x), words, options=programs.RUNS_ONCE
+        )
+    )
     for large, small in (np.asarray(pair, float) for pair in sums):
         size = abs(large[0])
         if not np.isfinite([large, small, output]).all() or np.ptp(large) > 0:

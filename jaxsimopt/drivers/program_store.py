@@ -12,7 +12,7 @@ import os
 import pickle
 import platform
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,10 +88,27 @@ def _environment() -> str:
     return repr((library, versions, platform.python_version(), platform.machine(), processor))
 
 
-def load(path: Path) -> tuple[Any, Any] | None:
-    """The executable and what was kept with it; `None` if it is missing, damaged or not ours."""
-    from jax.experimental.serialize_executable import deserialize_and_load
+class Stored(NamedTuple):
+    """The notes are at hand at once; linking the machine code takes a while."""
 
+    serialised: Any
+    notes: Any
+    path: Path
+
+    def executable(self) -> Any:
+        """`None` if this process cannot load it."""
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        try:
+            return deserialize_and_load(*self.serialised)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.path.unlink()
+            return None
+
+
+def load(path: Path) -> Stored | None:
+    """`None` if it is missing, damaged or not ours."""
     try:
         with path.open("rb") as file:
             status, content = os.fstat(file.fileno()), file.read()
@@ -104,11 +121,10 @@ def load(path: Path) -> tuple[Any, Any] | None:
         serialised, notes = pickle.loads(content)
         if b"lapack" in serialised[0]:
             _load_lapack()
-        executable = deserialize_and_load(*serialised)
         path.touch()
     except Exception:
         return None
-    return executable, notes
+    return Stored(serialised, notes, path)
 
 
 @functools.cache

@@ -1,10 +1,12 @@
 """Compiling ahead of a call: in the background, once in a process, and where possible once ever."""
 
 import collections
+import contextlib
 import functools
+import gc
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
@@ -34,6 +36,18 @@ def _note_cache_hit(event: str, **_: Any) -> None:
 jax.monitoring.register_event_listener(_note_cache_hit)
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes millions of objects and little garbage, and a collection walks them all."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 class Program:
     """A function compiled for arguments of one structure.
 
@@ -52,14 +66,17 @@ class Program:
     ) -> None:
         self._executable: Future[Any] = Future()
         path = program_store.path_for(function.__module__, function.__qualname__, *key)
-        if stored := path and program_store.load(path):
-            self._executable.set_result(stored[0])
-            self._tree, shapes = stored[1]
+        stored = path and program_store.load(path)
+        if stored:
+            self._tree, shapes = stored.notes
+            self._again = function, jax.tree.map(_type_of, arguments), _WIDE_VECTORS | options
+            work = functools.partial(self._open, stored)
         else:
-            lowered = self._lower(function, arguments)
+            with _without_collections():
+                lowered = self._lower(function, arguments)
             shapes = [(out.shape, out.dtype, out.weak_type) for out in lowered.out_info]
-            notes = self._tree, shapes
-            threading.Thread(target=self._compile, args=(lowered, options, path, notes)).start()
+            work = functools.partial(self._compile, lowered, options, path, (self._tree, shapes))
+        threading.Thread(target=work).start()
         self.outputs = self._tree.unflatten(
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes
         )
@@ -73,6 +90,9 @@ class Program:
 
         flat.__name__ = function.__name__
         return jax.jit(flat).lower(*leaves)
+
+    def _open(self, stored: program_store.Stored) -> None:
+        self._executable.set_result(stored.executable())
 
     def _compile(self, lowered: Any, options: dict[str, Any], path: Any, notes: Any) -> None:
         try:
@@ -88,10 +108,20 @@ class Program:
     @property
     def on_leaves(self) -> Callable[..., list[Any]]:
         """The function from the arguments' leaves to the result's, for a loop to call cheaply."""
+        if self._executable.result() is None:  # a stored program that would not load
+            function, arguments, options = self._again
+            compiled: Future[Any] = Future()
+            compiled.set_result(self._lower(function, arguments).compile(options))
+            self._executable = compiled
         return self._executable.result()
 
     def __call__(self, *arguments: Any) -> Any:
         return self._tree.unflatten(self.on_leaves(*jax.tree.leaves(arguments)))
+
+
+def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def available() -> bool:
@@ -115,9 +145,7 @@ def prepare(function: Callable[..., Any], *arguments: Any, options: Any = None) 
     """Start compiling, and return at once. The arguments may be shapes."""
     function = getattr(function, "__wrapped__", function)  # with or without `jit`
     leaves, structure = jax.tree.flatten(arguments)
-    types = (
-        leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in leaves
-    )
+    types = (v if isinstance(v, jax.ShapeDtypeStruct) else jax.typeof(v) for v in leaves)
     settings = jax.config.values
     affecting = repr([(name, settings[name]) for name in _affecting_code(tuple(settings))])
     key = structure, repr([(t.shape, _name(t.dtype), t.weak_type) for t in types]), affecting
@@ -130,11 +158,11 @@ def prepare(function: Callable[..., Any], *arguments: Any, options: Any = None) 
         return _PROGRAMS[function, key]
 
 
-def call(jitted: Any, *arguments: Any) -> Any:
+def call(jitted: Any, *arguments: Any, options: Any = None) -> Any:
     """`jitted(*arguments)`, by a kept program if that can be."""
     if not available() or is_traced(arguments):
         return jitted(*arguments)
-    return prepare(jitted, *arguments)(*arguments)
+    return prepare(jitted, *arguments, options=options)(*arguments)
 
 
 def ready(jitted: Any, *arguments: Any) -> Callable[..., Any]:

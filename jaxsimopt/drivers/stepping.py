@@ -1,4 +1,4 @@
-"""One run, with the solver and the oracle compiled apart.
+"""Runs with the solver and the oracle compiled apart.
 
 The solver's program depends only on shapes, so it outlives an edit to the model, and the two
 compile side by side. The price is two dispatches a step, which a long run escapes by going on in
@@ -6,6 +6,7 @@ the fused program.
 """
 
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.run import Progress
-from jaxsimopt.core.simulate import simulate
+from jaxsimopt.core.simulate import is_cheap, simulate
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.drivers.programs import BOOKKEEPING, RUNS_ONCE, prepare
 from jaxsimopt.engine.streams import as_key, wrap_words
@@ -65,52 +66,71 @@ class _Start(Node):
     solver: Solver
     space: Any
     x0: Any
-    key_words: Any
+    key_words: Any  # a row for each run, or with no such axis for a lone one
+    budgets: Any
     checkpoints: Any
     structure: tuple[int, int, bool] = static()
 
 
+def _each_run(function: Callable[..., Any], lone: bool, *arguments: Any) -> Any:
+    """A lone run keeps its real branches."""
+    return function(*arguments) if lone else jax.vmap(function)(*arguments)
+
+
 def _handed_on(solver: Solver, progress: Progress) -> tuple[Array, Packed, Packed]:
-    """The budget still to be spent, the next request, and the run."""
+    """The budgets still to be spent, the next requests, and the runs."""
     state = progress.state
-    return state.remaining * state.running, Packed.of(solver.ask(state)), Packed.of(progress)
+    request = _each_run(solver.ask, not state.budget.ndim, state)
+    return state.remaining * state.running, Packed.of(request), Packed.of(progress)
 
 
 def _first_step(start: _Start) -> tuple[Array, Packed, Packed, Packed]:
-    solver, key, budget = start.solver, as_key(start.key_words), start.checkpoints[-1]
-    state = solver._init(start.space, start.x0, key, budget, start.structure)
-    return *_handed_on(solver, Progress.begin(solver, state, start.checkpoints)), Packed.of(solver)
+    solver = start.solver
+
+    def begin(words: Array, budget: Array) -> Progress:
+        state = solver._init(start.space, start.x0, as_key(words), budget, start.structure)
+        return Progress.begin(solver, state, start.checkpoints)
+
+    progress = _each_run(begin, not start.budgets.ndim, start.key_words, start.budgets)
+    return *_handed_on(solver, progress), Packed.of(solver)
 
 
 def _oracle_step(problem: Problem, request: Packed) -> Packed:
     opened: Request = request.opened()
-    return Packed.of(simulate(problem, opened))
+    lone = opened.counts.ndim == 1
+    return Packed.of(_each_run(lambda own: simulate(problem, own), lone, opened))
 
 
 def _solver_step(settings: Packed, run: Packed, answer: Packed) -> tuple[Array, Packed, Packed]:
     solver, progress = settings.opened(), run.opened()
-    estimates: Estimates = answer.opened()
-    return _handed_on(solver, progress.record(solver, solver.tell(progress.state, estimates)))
+
+    def step(progress: Progress, estimates: Estimates) -> Progress:
+        return progress.record(solver, solver.tell(progress.state, estimates))
+
+    lone = not progress.state.budget.ndim
+    return _handed_on(solver, _each_run(step, lone, progress, answer.opened()))
 
 
 def run_apart(
     solver: Solver,
     problem: Problem,
     key_words: np.ndarray,
+    budgets: np.ndarray,
     checkpoints: np.ndarray,
     report: Callable[[float], Any],
+    stop: threading.Event,
     meanwhile: Callable[[], Any],
 ) -> Packed:
-    """The run's `Progress`: finished, unless it has many steps to go.
+    """The runs' `Progress`: finished, unless they have many steps to go.
 
     `meanwhile` is called while the programs compile.
     """
     structure = solver._structure(problem, int(checkpoints[-1]))
-    start = _Start(solver, problem.space, problem.x0, key_words, checkpoints, structure)
+    start = _Start(solver, problem.space, problem.x0, key_words, budgets, checkpoints, structure)
     problem = problem.blind()
     first = prepare(_first_step, start, options=RUNS_ONCE)
     _, request, run, settings = first.outputs
-    oracle = prepare(_oracle_step, problem, request)
+    oracle = prepare(_oracle_step, problem, request, options=oracle_options(problem))
     step = prepare(_solver_step, settings, run, oracle.outputs, options=BOOKKEEPING)
     meanwhile()
 
@@ -118,13 +138,20 @@ def run_apart(
     model = jax.device_put(jax.tree.leaves(problem))
     ask, tell = oracle.on_leaves, step.on_leaves
     asked, held, size = request.buffers, run.buffers, len(request.buffers)
-    outstanding, steps = int(checkpoints[-1]), 0
-    while True:
-        before, outstanding = outstanding, int(left)
+    total = int(budgets.sum(dtype=np.int64))
+    outstanding, steps = total, 0
+    while not stop.is_set():
+        before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
         report(before - outstanding)
-        if not outstanding or (steps >= _MOST_STEPS and 2 * outstanding > checkpoints[-1]):
+        if not outstanding or (steps >= _MOST_STEPS and 2 * outstanding > total):
             return run.replace(buffers=held)
         for _ in range(_STEPS_AT_ONCE):
             left, *buffers = tell(*settings.buffers, *held, *ask(*model, *asked))
             asked, held = buffers[:size], buffers[size:]
         steps += _STEPS_AT_ONCE
+    raise InterruptedError
+
+
+def oracle_options(problem: Problem) -> dict[str, Any]:
+    """A cheap oracle is mostly bookkeeping."""
+    return BOOKKEEPING if is_cheap(problem) else {}

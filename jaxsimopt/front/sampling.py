@@ -1,6 +1,7 @@
 """Fresh samples for the front doors, all from one compiled program."""
 
 import functools
+import importlib
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.drivers import programs
+from jaxsimopt.drivers.stepping import oracle_options
 
 ROWS = 256  # fitted: enough for the widest chunks
 
@@ -24,17 +26,26 @@ def sample_rows(
     counts, offsets = (np.broadcast_to(v, used)[rows].astype(np.int32) for v in (counts, offsets))
     with working_precision(problem.external):
         points, counts = points[rows].astype(problem.space.dtype), counts * (np.arange(ROWS) < used)
-    sample = _sample if problem.external else functools.partial(programs.call, _compiled_sample)
+    sample = _sample if problem.external else functools.partial(_compiled, oracle_options(problem))
     estimates = jax.device_get(sample(problem.blind(), points, key_words, counts, offsets))
     return jax.tree.map(lambda leaf: leaf[:used], estimates)
 
 
 def prepare_sampling(problem: Problem) -> None:
-    """Begin to compile `sample_rows`, in the background."""
+    """Begin to compile `sample_rows`, in the background, and load what its summary needs."""
     if programs.available() and not problem.external:
         points = np.zeros((ROWS, problem.space.dimension), problem.space.dtype)
         numbers = np.zeros(ROWS, np.int32)
-        programs.prepare(_sample, problem.blind(), points, np.zeros(2, np.uint32), numbers, numbers)
+        programs.prepare(
+            _sample,
+            problem.blind(),
+            points,
+            np.zeros(2, np.uint32),
+            numbers,
+            numbers,
+            options=oracle_options(problem),
+        )
+    importlib.import_module("scipy.special")
 
 
 def batch_sizes(replications: int) -> np.ndarray:
@@ -53,7 +64,11 @@ def _sample(problem: Problem, points: Any, key_words: Any, counts: Any, offsets:
     return simulate(problem, request)
 
 
-_compiled_sample = jax.jit(_sample)
+_jitted_sample = jax.jit(_sample)
+
+
+def _compiled(options: dict[str, Any], *arguments: Any) -> Estimates:
+    return programs.call(_jitted_sample, *arguments, options=options)
 
 
 def members(space: Any, points: np.ndarray) -> np.ndarray:

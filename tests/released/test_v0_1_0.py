@@ -15,7 +15,7 @@ import pytest
 
 import jaxsimopt as jso
 from jaxsimopt.base.pytree import to_host
-from tests.released.cases import BUDGET, OPTIMUM, ORDERS, RUNS, sweep
+from tests.released.cases import BUDGET, OPTIMUM, ORDERS, RUNS, bowl, sweep
 
 FOLDER = Path(__file__).with_name("v0_1_0")
 FACTS = json.loads((FOLDER / "states.json").read_text())
@@ -57,6 +57,19 @@ def test_a_stored_state_opens_whole_and_resumes_to_its_budget(name):
     assert state.replications < end.replications <= BUDGET
     assert end.status in (jso.Status.BUDGET_SPENT, jso.Status.CONVERGED)
     np.testing.assert_allclose(end.x, [2, 0, 3, 1] if problem is ORDERS else OPTIMUM, atol=0.5)
+
+
+def test_a_stored_state_keeps_its_own_streams_even_when_saved_again(tmp_path):
+    (solver, problem), state = RUNS["RSPLINE"], opened("RSPLINE")
+    jso.save_state(tmp_path / "again.npz", solver.step(problem, state))
+    like = solver.init(problem, jax.random.key(1), BUDGET)
+    request = solver.ask(jso.load_state(tmp_path / "again.npz", like=like))
+    row = int(np.argmax(request.counts))
+    key = jax.random.wrap_key_data(jax.random.key_data(request.keys[row]), impl="philox4x32")
+    indices = request.offsets[row] + np.arange(request.counts[row])
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    expected = float(jax.vmap(bowl, (None, 0))(request.points[row], keys).mean())
+    assert jso.simulate(problem, request).objective[row] == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_stored_study_opens_whole_and_reports(tmp_path):

@@ -101,3 +101,58 @@ def test_a_dask_cluster_gives_the_same_runs_even_if_a_worker_is_killed(tmp_path,
         result = running.result(300)
     assert len(set(workers)) == 2
     assert_same_runs(result, study(**LONG))
+
+
+FOUR_DEVICES = """
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+import cloudpickle, jaxsimopt as jso, numpy as np
+from jaxsimopt.drivers import programs, scoring
+from jaxsimopt.sweeps import dispatch, plan
+from tests.sweeps.models import Walk, problem
+
+used, call, run_task = set(), programs.call, dispatch.run_task
+def watched(function, *arguments, **options):
+    result = call(function, *arguments, **options)
+    if function is scoring._tables:
+        used.update(result.devices())
+    return result
+programs.call = watched
+model = jso.Problem(problem().oracle, problem().space)
+words = np.arange(2000, dtype="u4").reshape(-1, 2)
+scoring.score(model, np.zeros((1000, 2), "f4"), words, 100)
+assert len(used) == 4
+
+shapes = []
+dispatch.run_task = lambda task, *rest: shapes.append(task[2:]) or run_task(task, *rest)
+(group,) = plan.group_cells([plan.Cell("p", "s", model, Walk(), 50)], 0, 1, 2, None, 2**30)
+runs = np.column_stack([np.zeros(10, int), np.arange(10)])
+assert dispatch.run_remotely(cloudpickle.dumps(group), runs, 10).num_rows == 20
+assert shapes == [(12, 4)]
+"""
+
+
+@pytest.mark.slow
+def test_scoring_and_a_worker_use_every_device():
+    command = [sys.executable, "-c", FOUR_DEVICES]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+
+
+FACTORISING = """
+import jax, jax.numpy as jnp, jaxsimopt as jso
+
+def cost(x, key):
+    matrix = 30 * jnp.eye(60) + x[0] * jax.random.uniform(key, (60, 60))
+    return jnp.linalg.solve(matrix, jnp.ones(60)).sum() + jnp.linalg.eigvalsh(matrix)[0]
+
+space = jso.Box([0], [1])
+exact = jso.Problem(cost, space, exact=lambda x: cost(x, jax.random.key(0)))
+jso.sweep([jso.Problem(cost, space), exact], jso.solvers.SPSA(), budget=40, macroreps=128,
+          checkpoints=4, post_replications=4, batch_size=16)
+"""
+
+
+@pytest.mark.slow
+def test_factorisations_in_an_oracle_do_not_hang_a_sweep():
+    assert subprocess.run([sys.executable, "-c", FACTORISING], timeout=300).returncode == 0

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import optimize
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxsimopt as jso
 from jaxsimopt.solvers import GradientDescent
