@@ -23,7 +23,17 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.run import History, Trace, resume, run
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
-from jaxsimopt.core.spaces import Box, Lattice, Permutations, Space
+from jaxsimopt.core.spaces import (
+    Box,
+    Choice,
+    Integer,
+    Lattice,
+    Mixed,
+    Permutations,
+    Real,
+    Shares,
+    Space,
+)
 from jaxsimopt.core.status import Status
 from jaxsimopt.front.estimate import Evaluation, estimate
 from jaxsimopt.front.solve import Result, solve
@@ -39,16 +49,21 @@ from jaxsimopt.sweeps.sweep import sweep
 
 __all__ = [
     "Box",
+    "Choice",
     "Estimates",
     "Evaluation",
     "History",
     "HostOracle",
+    "Integer",
     "Lattice",
+    "Mixed",
     "Permutations",
     "Problem",
+    "Real",
     "Request",
     "Result",
     "ScenarioOracle",
+    "Shares",
     "SimulationError",
     "Solver",
     "Space",

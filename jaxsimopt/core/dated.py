@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxsimopt.base.reach import Reach
-from jaxsimopt.core.oracle import as_pytree
+from jaxsimopt.core.snapshot import as_pytree
 
 
 class Dated:

@@ -1,7 +1,6 @@
 """Turning a user's function into one vector-valued replication, with errors that explain."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.core.request import Estimates, Request
-from jaxsimopt.core.snapshot import HiddenDraws, Snapshot
-from jaxsimopt.core.spaces import Lattice, Space
+from jaxsimopt.core.snapshot import HiddenDraws, Snapshot, as_pytree
+from jaxsimopt.core.spaces import Mixed, Space
+from jaxsimopt.core.spaces.by_name import ByName
+from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.engine.streams import wrap_words
 
 _OUTSIDE_JAX = (
@@ -64,33 +65,17 @@ class ExternalOracle:
         raise NotImplementedError
 
 
-class _ByIdentity:
-    """Makes an unhashable callable usable as part of a pytree's structure."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.__wrapped__ = function
-
-    def __call__(self, *args: Any) -> Any:
-        return self.__wrapped__(*args)
-
-
-def as_pytree(function: Any) -> Any:
-    """A plain function becomes a pytree without leaves; a callable pytree is left as it is."""
-    if not jax.tree_util.all_leaves([function]):
-        return function
-    try:
-        hash(function)
-    except TypeError:
-        function = _ByIdentity(function)
-    return jax.tree_util.Partial(function)
-
-
-def as_it_is_now(function: Any, space: Space, *, keyed: bool = True) -> Any:
+def as_it_is_now(function: Any, space: Space, *, keyed: bool = True, on_host: bool = False) -> Any:
     """`function(x, key)`, or `function(x)`, as a pytree that later changes to the model miss."""
     if isinstance(function, ExternalOracle):
         return function
     point = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
-    return Snapshot.of(as_pytree(function), point, keyed=keyed, lattice=isinstance(space, Lattice))
+    if isinstance(space, Mixed):
+        function = function.__wrapped__ if isinstance(function, Snapshot) else function
+        function = function.function if isinstance(function, ByName) else as_pytree(function)
+        function, space = ByName(function, space._layout, on_host), space._flat
+    whole = isinstance(space, Polytope) and bool(space._whole.any())
+    return Snapshot.of(as_pytree(function), point, keyed=keyed, lattice=whole)
 
 
 def output_count(oracle: Any, point: jax.ShapeDtypeStruct) -> int:

@@ -11,7 +11,8 @@ from jaxsimopt.base.checks import in_range
 from jaxsimopt.base.precision import working_precision
 from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.oracle import ExternalOracle, as_it_is_now, output_count
-from jaxsimopt.core.spaces import Space
+from jaxsimopt.core.spaces import Mixed, Space
+from jaxsimopt.core.spaces.layout import Layout
 
 
 class Problem(Node):
@@ -22,7 +23,7 @@ class Problem(Node):
             `(objective, constraints)`; a point is feasible when each constraint's mean is <= 0.
             Parameters bound with `jax.tree_util.Partial` are leaves, so changing them does not
             recompile. Globals, closures and attributes are read when the problem is built.
-        space: A `Box`, `Lattice` or `Permutations`.
+        space: A `Box`, `Lattice`, `Mixed` or `Permutations`. On a `Mixed` space, x is a dict.
         x0: Where searches start; by default, the middle of the space.
         maximize: Whether larger objectives are better.
         name: A label for results.
@@ -44,6 +45,8 @@ class Problem(Node):
     name: str | None = static()
     # A leaf, so that maximising and minimising are one program and round alike.
     _sign: float = dataclasses.field(repr=False)
+    # The names of a flat problem's coordinates, if it came from a `Mixed` space.
+    _layout: Layout | None = dataclasses.field(repr=False, metadata={"static": True})
 
     def __init__(
         self,
@@ -57,7 +60,7 @@ class Problem(Node):
         optimum: Any = None,
     ) -> None:
         self._set(oracle=oracle, space=space, x0=x0, exact=exact, optimum=optimum)
-        self._set(maximize=maximize, name=name)
+        self._set(maximize=maximize, name=name, _layout=None)
         self.__post_init__()
 
     def __post_init__(self) -> None:
@@ -65,7 +68,7 @@ class Problem(Node):
             raise TypeError(f"oracle must be a function of (x, key), not {self.oracle!r}.")
         if not isinstance(self.space, Space):
             raise TypeError(
-                f"space must be a Box, Lattice or Permutations, such as Box([0], [1]), "
+                f"space must be a Box, Lattice, Mixed or Permutations, such as Box([0], [1]), "
                 f"not {self.space!r}."
             )
         if not isinstance(self.maximize, bool | np.bool_):
@@ -75,10 +78,15 @@ class Problem(Node):
         in_range("optimum", self.optimum)
         if self.exact is not None:
             with working_precision(self.external):
-                self._set(exact=as_it_is_now(self.exact, self.space, keyed=False))
+                exact = as_it_is_now(self.exact, self.space, keyed=False, on_host=self.external)
+            self._set(exact=exact)
+        with working_precision(self.external):
+            x0 = (
+                self.space.default_start() if self.x0 is None else self.space.checked(self.x0, "x0")
+            )
         self._set(
             oracle=as_it_is_now(self.oracle, self.space),
-            x0=self.space.default_start() if self.x0 is None else self.space.checked(self.x0, "x0"),
+            x0=x0,
             maximize=bool(self.maximize),
             _sign=-1.0 if self.maximize else 1.0,
         )
@@ -97,5 +105,37 @@ class Problem(Node):
     def blind(self) -> Self:
         """The problem without its name and answers: all that a compiled search may depend on."""
         problem = object.__new__(type(self))
-        vars(problem).update(vars(self), exact=None, optimum=None, name=None)
+        vars(problem).update(vars(flat(self)), exact=None, optimum=None, name=None)
+        if not self.external:
+            vars(problem).update(_layout=None)
         return problem
+
+
+def flat(problem: Problem) -> Problem:
+    """The problem as solvers and drivers see it, in which a point is one vector."""
+    space = getattr(problem, "space", None)  # the caller's checks name any other object
+    if not isinstance(space, Mixed):
+        return problem
+    x0 = space.encode(problem.x0)
+    x0 = x0.astype(np.int32) if space._flat.integer else x0
+    view = object.__new__(type(problem))
+    vars(view).update(vars(problem), space=space._flat, x0=x0, _layout=space._layout)
+    return view
+
+
+def named(problem: Problem, x: Any) -> Any:
+    """A flat problem's point, or rows of them, as its user knows them."""
+    return x if problem._layout is None else problem._layout.values(x)
+
+
+def shown(x: Any, precision: int = 6, **options: Any) -> str:
+    """A user's point as text."""
+    if not isinstance(x, dict):
+        return np.array2string(x, precision=precision, **options)
+
+    def text(value: Any) -> str:
+        if isinstance(value, np.ndarray):
+            return np.array2string(value, 10**6, precision, threshold=options.get("threshold"))
+        return f"{value:.{precision}g}" if isinstance(value, float) else repr(value)
+
+    return ", ".join(f"{name}={text(value)}" for name, value in x.items())

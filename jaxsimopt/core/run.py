@@ -12,7 +12,7 @@ from jaxsimopt.base.checks import whole_number
 from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.devices import on_own_device
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.engine.streams import as_key
@@ -34,6 +34,8 @@ class History(Node):
 
 class Trace(Node):
     """The outcome of `run`: the answer, its cost, a `Status` code, the last state and the history.
+
+    On a `Mixed` space, `x` and `history.x` are dicts of JAX arrays, with a Choice as its index.
 
     >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
     >>> trace = jso.run(jso.solvers.RSPLINE(), problem, jax.random.key(0), 100)
@@ -129,7 +131,7 @@ def run(
     [[3], [3]]
     """
     check_solver(solver)
-    budget = whole_number("budget", budget)
+    problem, budget = flat(problem), whole_number("budget", budget)
     solver.check(problem, budget)
     if problem.external:
         raise TypeError(
@@ -143,7 +145,17 @@ def run(
         state = solver._init(problem.space, problem.x0, as_key(key), budget, structure)
         return _finish(solver, problem, state, budgets)
 
-    return on_own_device(whole, solver, problem.blind(), key)
+    return with_names(problem, on_own_device(whole, solver, problem.blind(), key))
+
+
+def with_names(problem: Problem, trace: Trace) -> Trace:
+    """A flat problem's trace, with its points as a JAX oracle gets them."""
+    if problem._layout is None:
+        return trace
+    decode = problem._layout.for_jax
+    return trace.replace(
+        x=decode(trace.x), history=trace.history.replace(x=decode(trace.history.x))
+    )
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.core.oracle import replicate
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.spaces.float64 import inside
 from jaxsimopt.engine.chunking import measure
@@ -41,6 +41,7 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
     >>> jso.simulate(problem, request).objective.round().tolist()
     [1.0, 5.0]
     """
+    problem = flat(problem)
     space = problem.space
     if request.points.shape[-1] != space.dimension:
         raise ValueError(

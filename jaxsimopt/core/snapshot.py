@@ -12,6 +12,7 @@ import functools
 import itertools
 import random
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,6 +36,27 @@ _LOCK = threading.Lock()
 
 class HiddenDraws(TypeError):
     """Two traces of a function differ, or tracing it draws from a global generator."""
+
+
+class _ByIdentity:
+    """Makes an unhashable callable usable as part of a pytree's structure."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__ = function
+
+    def __call__(self, *args: Any) -> Any:
+        return self.__wrapped__(*args)
+
+
+def as_pytree(function: Any) -> Any:
+    """A plain function becomes a pytree without leaves; a callable pytree is left as it is."""
+    if not jax.tree_util.all_leaves([function]):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        function = _ByIdentity(function)
+    return jax.tree_util.Partial(function)
 
 
 class _Program:
@@ -89,7 +111,9 @@ class _Program:
 
     def _widen(self, arguments: list[Any]) -> None:
         def call(leaves: list[Any], x: Any, *key: Any) -> list[Any]:
-            results = wide_integers.evaluate(self.closed, [*leaves, wide_integers.Wide(x), *key])
+            # Among reals, an integer is watched from where it is converted.
+            x = wide_integers.Wide(x) if x.dtype == jnp.int32 else x
+            results = wide_integers.evaluate(self.closed, [*leaves, x, *key])
             return [wide_integers.true_value(result) for result in results]
 
         with jax.numpy_rank_promotion("allow"), _mesh_for(self.reach):
@@ -218,7 +242,8 @@ class Snapshot:
         given, enclosing = [self._leaves[:count], *arguments], self._leaves[count:]
         if program is None or program.signature != _signature(given):
             point = jax.ShapeDtypeStruct(arguments[0].shape, arguments[0].dtype)
-            lattice = own.lattice and point.dtype == jnp.int32
+            among_reals = program is not None and program.signature[1 + count][1] != jnp.int32
+            lattice = own.lattice and (among_reals or point.dtype == jnp.int32)
             program = _program(self.__wrapped__, point, own.keyed, lattice)
             enclosing = program.enclosing
         return program(given, enclosing)

@@ -12,10 +12,11 @@ from jax import Array
 from jaxsimopt.base.checks import whole_number
 from jaxsimopt.base.precision import began_in_float64, full_products, working_precision
 from jaxsimopt.base.pytree import Node, as_arrays, select, static
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.spaces import Space
+from jaxsimopt.core.spaces.hybrid import Hybrid
 from jaxsimopt.core.status import Status
 from jaxsimopt.engine.streams import as_key, successors
 
@@ -138,9 +139,10 @@ class Solver(Node):
 
     def mismatch(self, problem: Problem) -> str | None:
         """Why the solver cannot take this problem, as the end of a sentence; `None` if it can."""
+        problem = flat(problem)
         if not isinstance(problem.space, self.spaces):
-            kinds = " or ".join(kind.__name__ for kind in self.spaces)
-            return f"searches a {kinds}, not a {type(problem.space).__name__}"
+            kinds = " or ".join(kind.__name__ for kind in self.spaces if kind is not Hybrid)
+            return f"searches a {kinds}, not a {_kind_of_space(problem)}"
         if problem.constraint_count and not self.handles_constraints:
             return "does not handle stochastic constraints"
         if self.needs_gradients and problem.external:
@@ -151,6 +153,7 @@ class Solver(Node):
         """Raise, before anything is compiled, if the solver cannot take the problem or budget."""
         if not isinstance(problem, Problem):
             raise TypeError(f"Expected a Problem(oracle, space), not {problem!r}.")
+        problem = flat(problem)
         if reason := self.mismatch(problem):
             fitting = [name for name, kind in REGISTRY.items() if not kind().mismatch(problem)]
             raise ValueError(
@@ -160,7 +163,7 @@ class Solver(Node):
 
     def init(self, problem: Problem, key: Array, budget: int) -> State:
         """The first state of a run of at most `budget` replications."""
-        budget = whole_number("budget", budget)
+        problem, budget = flat(problem), whole_number("budget", budget)
         self.check(problem, budget)
         structure = self._structure(problem, budget)
         return self._init(problem.space, problem.x0, as_key(key), budget, structure)
@@ -271,6 +274,14 @@ class Solver(Node):
             counts=jnp.where(running, request.counts, 0),
         )
         return state.replace(status=status, request=request)
+
+
+def _kind_of_space(problem: Problem) -> str:
+    if isinstance(problem.space, Hybrid):
+        return "Mixed space with a Choice, or with both reals and integers"
+    if problem._layout is not None:
+        return f"Mixed space of {'integers' if problem.space.dtype == jnp.int32 else 'reals'}"
+    return type(problem.space).__name__
 
 
 def _status(state: State, can_continue: Array) -> Array:

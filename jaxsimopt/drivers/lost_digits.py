@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsimopt.core.oracle import replicate
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.spaces import Permutations
 from jaxsimopt.drivers import programs
 from jaxsimopt.engine.jaxprs import apply_equation, interpret
@@ -47,9 +47,10 @@ def warn_of_lost_digits(problem: Problem, x: Any, mean: float, deviation: float)
         # An output that cancels the constant again moves in the same steps, or not at all.
         if size >= _MATERIAL * abs(mean) and 0 < np.ptp(small) < few and np.ptp(output) < few:
             wider = ', or call jax.config.update("jax_enable_x64", True) first' * (eps > 1e-10)
+            place = x.tolist() if problem._layout is None else shown(named(problem, x))
             warnings.warn(
                 f"The oracle adds {size:.3g} to a term that varies by {np.ptp(small):.3g} near "
-                f"x = {x.tolist()}, but {jnp.result_type(float)} rounds that sum to steps of about "
+                f"x = {place}, but {jnp.result_type(float)} rounds that sum to steps of about "
                 f"{step:.2g}. The answer and its interval have lost their digits. Leave the "
                 f"constant out{wider}.",
                 RuntimeWarning,
@@ -65,7 +66,7 @@ def _moves(problem: Problem, x: np.ndarray) -> np.ndarray:
     magnitude = np.maximum(np.maximum(np.abs(x), np.abs(problem.x0)), 1.0)
     width = np.minimum(np.asarray(space.upper, float) - space.lower, _WIDTH * magnitude)
     signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(x)))
-    return signs * np.maximum(_STEP * width, space.integer)
+    return signs * np.maximum(_STEP * width, space._whole)
 
 
 @jax.jit

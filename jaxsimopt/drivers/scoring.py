@@ -48,12 +48,13 @@ def score(problem: Problem, points: np.ndarray, key_words: np.ndarray, replicati
 
 def exact_means(problem: Problem, points: np.ndarray) -> np.ndarray:
     blocks = _padded(np.arange(len(points)), _EXACT_ROWS)
+    exact = problem.exact if problem._layout is None else problem.exact.at
     try:
         with working_precision(problem.external):
             calls = [(problem.exact, points[rows]) for rows in blocks]
             means = np.concatenate(_on_all_devices(_exact_block, calls), dtype=float)[: len(points)]
     except TypeError:  # JAX's tracing errors: `exact` may be written in NumPy
-        means = np.stack([as_vector(problem.exact(x), np) for x in points])
+        means = np.stack([as_vector(exact(x), np) for x in points])
     if means.shape[1] != 1 + problem.constraint_count:
         raise ValueError(
             f"exact returns {means.shape[1] - 1} constraints and the oracle "

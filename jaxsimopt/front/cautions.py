@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.front.estimate import Evaluation
 from jaxsimopt.front.pilot import Events
-from jaxsimopt.front.sampling import ROWS, members, sample_batches, sample_rows
+from jaxsimopt.front.sampling import ROWS, projected, sample_batches, sample_rows
 from jaxsimopt.stats.chance import MATERIAL
 from jaxsimopt.stats.summary import broken, pool_rows
 
@@ -102,7 +102,7 @@ def about_surroundings(
     rival = points[np.nanargmin(rises)]
     verdict = compare(at_answer, sample_batches(problem, rival, key_words, at_answer.count), None)
     words = (
-        f"The search stopped short: x = {np.array2string(rival, precision=6, threshold=20)} is "
+        f"The search stopped short: x = {shown(named(problem, rival), threshold=20)} is "
         f"better by {verdict.gain:.4g} on fresh replications. Start again from there, raise the "
         "budget, or narrow the bounds."
     )
@@ -124,7 +124,10 @@ def _surroundings(problem: Problem, x: np.ndarray) -> np.ndarray:
         unit = min(float(space.upper[axis]) - float(space.lower[axis]), 1)
         steps = shares * (abs(here) or unit)
         steps[0] = max(steps[0], unit)
-        for place in np.concatenate([here + steps, here - steps, here * _SHRINKINGS]):
+        places = np.concatenate([here + steps, here - steps, here * _SHRINKINGS])
+        if space._levels[axis]:
+            places = np.random.default_rng(0).permutation(space._levels[axis])[: len(places)]
+        for place in places:
             rows.append(np.where(np.arange(len(x)) == axis, place, x))
-    points = np.unique(members(space, np.array(rows)), axis=0)
+    points = np.unique(projected(space, np.array(rows), x), axis=0)
     return np.vstack([x, points[np.any(points != x, axis=1)]])[:ROWS]

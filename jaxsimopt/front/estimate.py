@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxsimopt.base.checks import whole_number
 from jaxsimopt.base.precision import working_precision
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat, named, shown
 from jaxsimopt.core.request import Estimates
+from jaxsimopt.core.spaces import Mixed
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
@@ -34,7 +35,7 @@ class Evaluation:
     1.0
     """
 
-    x: np.ndarray
+    x: Any
     objective: Summary
     constraints: Summary
     feasibility: float
@@ -58,10 +59,13 @@ def estimate(problem: Problem, x: Any, *, replications: int, seed: int = 0) -> E
     check_problem(problem)
     replications = whole_number("replications", replications, least=2)
     with working_precision(problem.external):
-        x = np.asarray(problem.space.checked(x), problem.space.dtype)
+        x = problem.space.checked(x)
+        if isinstance(problem.space, Mixed):
+            problem, x = flat(problem), problem.space.encode(x)
+        x = np.asarray(x, problem.space.dtype)
     (evaluation,) = evaluate(problem, x[None], seed_words(seed, Purpose.ESTIMATE), replications)
     if evaluation.failures == replications:
-        raise ValueError(f"At x = {x}: {Status.ALL_FAILED.message}")
+        raise ValueError(f"At x = {shown(evaluation.x)}: {Status.ALL_FAILED.message}")
     warn_of_failures(evaluation.failures, replications, "at this point")
     return evaluation
 
@@ -102,7 +106,8 @@ def summarise(
     sign, replications = -1 if problem.maximize else 1, int(batches.count.sum())
     objective = Summary.of(sign * mean[0] + 0.0, stderr[0], count)
     failures = replications - count
-    return Evaluation(x, objective, constraints, feasibility, replications, failures), events
+    point = named(problem, x)
+    return Evaluation(point, objective, constraints, feasibility, replications, failures), events
 
 
 def _events_unseen(problem: Problem, slack: np.ndarray) -> Events:
@@ -129,7 +134,7 @@ def warn_of_failures(failures: int, replications: int, where: str) -> None:
 
 def describe(outcome: Any, extra: dict[str, str]) -> str:
     """A table of a point, its estimates and any further lines."""
-    lines = {"x": np.array2string(outcome.x, precision=6), "objective": repr(outcome.objective)}
+    lines = {"x": shown(outcome.x), "objective": repr(outcome.objective)}
     if np.size(outcome.constraints.mean):
         lines["constraints"] = repr(outcome.constraints)
         lines["feasibility"] = f"{outcome.feasibility:.3f}"

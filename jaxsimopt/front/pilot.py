@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.engine.streams import Purpose, seed_words
-from jaxsimopt.front.sampling import ROWS, members, sample_rows
+from jaxsimopt.front.sampling import ROWS, projected, sample_rows
 
 HOST_PILOT = 6  # fitted: calls of a `HostOracle`
 _REACH = 5  # fitted: the least distance that the pilot's points spread over, bounds permitting
@@ -47,5 +48,8 @@ def _around_start(problem: Problem, count: int) -> np.ndarray:
         return np.array([rng.permutation(x0) for _ in range(count)])
     reach = np.maximum(np.abs(x0), _REACH)
     low, high = np.maximum(space.lower, x0 - reach), np.minimum(space.upper, x0 + reach)
-    points = members(space, rng.uniform(low, high, (count - 1, len(x0))))
+    unordered = space._levels > 0
+    low, high = np.where(unordered, -0.5, low), np.where(unordered, space._levels - 0.5, high)
+    with working_precision(problem.external and space._needs_restoring):
+        points = projected(space, rng.uniform(low, high, (count - 1, len(x0))), x0)
     return np.vstack([points, np.tile(x0, (count - len(points), 1))])

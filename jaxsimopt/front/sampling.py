@@ -11,6 +11,7 @@ from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
+from jaxsimopt.core.spaces.anchors import project_rows
 from jaxsimopt.drivers import programs
 from jaxsimopt.drivers.stepping import oracle_options
 
@@ -74,7 +75,20 @@ def _compiled(options: dict[str, Any], *arguments: Any) -> Estimates:
 def members(space: Any, points: np.ndarray) -> np.ndarray:
     """The rows that lie in a box or lattice, once they are rounded and clipped to its bounds."""
     lower, upper = np.maximum(space.lower, -space.limit), np.minimum(space.upper, space.limit)
-    points = np.clip(points.round() if space.integer else points, lower, upper).astype(space.dtype)
-    if space.A is None:
-        return points
-    return points[np.all(points.astype(float) @ np.asarray(space.A).T <= space.b, axis=1)]
+    points = np.where(space._whole, points.round(), points)
+    points = np.clip(points, lower, upper).astype(space.dtype)
+    if space.A is not None:
+        A, kept = np.asarray(space.A), points.astype(float)
+        rounding = 2 * np.finfo(np.float32).eps * (np.abs(kept) @ np.abs(A).T)
+        equality = np.arange(len(A)) >= len(A) - 2 * space._equalities
+        slack = rounding * equality * (not space.integer)
+        points = points[np.all(kept @ A.T <= space.b + slack, axis=1)]
+    return points if space.where is None else points[space.where.holds(points)]
+
+
+def projected(space: Any, points: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """`members`; but where rows would hardly ever be members, they are first moved in."""
+    if space._needs_restoring:
+        rows = points[np.minimum(np.arange(ROWS), len(points) - 1)].astype(float)
+        points = np.asarray(project_rows(space, rows, inside))[: len(points)]
+    return members(space, points)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.pytree import Node
-from jaxsimopt.core.oracle import as_pytree
+from jaxsimopt.core.snapshot import as_pytree
 
 
 class ScenarioOracle(Node):

@@ -62,6 +62,10 @@ def checked_starts(starts: Any, space: Any, restarts: int | None) -> tuple[Any, 
     """The starts as a name, a function or an array; and the restarts, which an array fixes."""
     if not isinstance(space, Box):
         raise TypeError(f"Roots are sought in a Box, such as Box([0], [1]), not in {space!r}.")
+    if space._needs_restoring:
+        raise ValueError(
+            "Roots are sought in a Box without A_eq or where; filter the roots instead."
+        )
     if not is_traced(space) and np.any(np.asarray(space.lower) == np.asarray(space.upper)):
         raise ValueError("A coordinate has equal bounds; fix it inside the oracle instead.")
     if callable(starts):

@@ -97,7 +97,11 @@ class RandomSearch(Solver):
         if isinstance(space, Box):
             targets = x[None] + share * (uniform - x[None])
         elif isinstance(space, Polytope):  # rounded at random, so that a short move is still a move
-            targets = x[None] + jnp.floor(share * (uniform - x[None]) + coin)
+            steps = share * (uniform - x[None])
+            targets = x[None] + jnp.where(space._whole[None], jnp.floor(steps + coin), steps)
+            if space._levels.any():  # a Choice goes all the way or stays
+                picks = jnp.where(coin < share, uniform, x[None])
+                targets = jnp.where((space._levels > 0)[None], picks, targets)
         else:  # the coordinates are ranks, so some go the whole way and just past the holder
             targets = jnp.where(coin < share, uniform + jnp.sign(uniform - x[None]) / 2, x[None])
         near = jax.vmap(lambda target: space.project(target, x))(targets)

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxsimopt.base.pytree import Node, select, static, take
 from jaxsimopt.core.request import Estimates, Request
-from jaxsimopt.core.spaces import Box, Space
+from jaxsimopt.core.spaces import Space
+from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.stats import chance
 from jaxsimopt.stats.ranking import Score, best, constraint_scale, score
 
@@ -22,7 +23,7 @@ LENIENT, STRICT = 2.5, -1.0  # fitted: tolerances that presume feasibility, and 
 
 def default_tolerance(space: Space) -> float:
     """A discrete optimum may bind exactly; a continuous one can move just inside."""
-    return STRICT if isinstance(space, Box) else LENIENT
+    return STRICT if isinstance(space, Polytope) and not space._whole.all() else LENIENT
 
 
 class Pool(Node):

@@ -16,6 +16,7 @@ from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.dated import Dated
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.drivers.scoring import exact_means, simulated_means
 from jaxsimopt.engine.streams import GENERATOR, Purpose, wrap_words
 
@@ -41,6 +42,9 @@ def describe(value: Any, depth: int = 0) -> Any:
         return describe(value.__wrapped__, depth)
     if isinstance(value, Node):
         fields = {name: part(item) for name, item in vars(value).items()}
+        if isinstance(value, Polytope):
+            # Those that follow from the rest, or are unused, are left out, as in format 1.
+            fields = {n: v for n, v in fields.items() if n[0] != "_" and (v or n != "where")}
         return {"type": _code_name(type(value)), **fields}
     if isinstance(value, dict):
         return {str(name): part(item) for name, item in value.items()}

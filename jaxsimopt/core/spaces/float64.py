@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsimopt.core.spaces.box import Box
+from jaxsimopt.core.spaces.polytope import Polytope
 
 _ROUNDING = 1e-5  # fitted: many float32 roundings; a point further out was put there on purpose
 _MARGIN = 4 * np.finfo(float).eps  # derived: covers a sum's rounding, for each of its terms
@@ -12,8 +12,8 @@ _TRIES = 30  # a limit
 
 
 def inside(space: Any, points: np.ndarray) -> np.ndarray:
-    """Rows of points, in float64 if the space is a `Box`, and within it by float64 arithmetic."""
-    if not isinstance(space, Box):
+    """Rows of points, in float64 if the space has reals, and within it by float64 arithmetic."""
+    if not isinstance(space, Polytope) or space.integer:
         return points
     points = np.asarray(points, float)
     lower, upper = np.asarray(space.lower, float), np.asarray(space.upper, float)

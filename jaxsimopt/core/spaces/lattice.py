@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.base.precision import full_products
+from jaxsimopt.core.spaces.kernel import kernel_of
 from jaxsimopt.core.spaces.neighbourhoods import Neighbourhood, moves, size
 from jaxsimopt.core.spaces.polytope import Polytope
+from jaxsimopt.core.spaces.restoring import restored
+from jaxsimopt.core.spaces.walks import MIXING_STEPS
 
-_MIXING_STEPS = 20  # fitted: steps of the walk for each coordinate
 _RETREATS = 16  # fitted: points tried on the way back to a member
 
 
 class Lattice(Polytope):
-    """Integer vectors with `lower <= x <= upper`, and `A x <= b` if given.
+    """Integer vectors with `lower <= x <= upper`, and any constraints that a `Box` takes.
 
     An infinite bound stands for +-1e9, which keeps int32 arithmetic from overflowing.
 
@@ -23,9 +26,24 @@ class Lattice(Polytope):
     [[1, 3], [0, 4], [0, 2]]
     """
 
+    _kernel: Any  # the moves that keep the equalities, if there are any
+
     limit = 10**9  # derived: the difference of two coordinates fits in int32
     integer = True
     __init__ = Polytope.__init__
+
+    def _restrict(self, where: Any) -> None:
+        self._set(
+            _kernel=kernel_of(self.A_eq, self.lower == self.upper) if self._equalities else None
+        )
+        Polytope._restrict(self, where)
+
+    def _along(self, steps: Array) -> Array:
+        """Steps along the axes as they are; or with equalities, along the moves that keep them."""
+        if self._kernel is None:
+            return steps
+        basis = jnp.asarray(self._kernel.basis)
+        return steps.astype(self.dtype) @ basis[jnp.arange(self.dimension) % len(basis)]
 
     def _stored(self, values: Any) -> Any:
         return (values.clip(-self.limit, self.limit) // 1).astype("int32")
@@ -34,16 +52,23 @@ class Lattice(Polytope):
     def dtype(self) -> Any:
         return jnp.dtype("int32")
 
+    @full_products
     def project(self, x: Array, inside: Array | None = None) -> Array:
-        """Round and clip. If that breaks a linear constraint, back off towards `inside`."""
+        """Round and clip. If that breaks a constraint, back off towards `inside`."""
         inside = jnp.asarray(self.anchor if inside is None else inside, self.dtype)
         x = jnp.asarray(x)
         if jnp.issubdtype(x.dtype, jnp.floating):
             x = jnp.where(jnp.isnan(x), inside, jnp.clip(x, -self.limit, self.limit))
-        if self.A is None:
+        if not self._is_cut:
             return self._round(x)
-        nearest = self._nearest_real_point(x.astype(float))
+        if self.where is not None and self._kernel is None:
+            nearest = restored(self, x, jnp.ones(x.shape))
+        else:
+            nearest = self._nearest_real_point(x.astype(float))
         path = nearest[None] + jnp.linspace(0, 1, _RETREATS)[:, None] * (inside - nearest)[None]
+        if self._kernel is not None:
+            times = jnp.round((path - inside[None]) @ self._kernel.dual).astype(self.dtype)
+            path = inside[None] + times @ self._kernel.basis
         candidates = jnp.concatenate([self._round(x)[None], jax.vmap(self._round)(path)])
         return self._first_member(candidates, inside)
 
@@ -51,9 +76,9 @@ class Lattice(Polytope):
         return self._clip(jnp.round(x).astype(self.dtype))
 
     def sample(self, key: Array, near: Array | None = None) -> Array:
-        """A uniform member; with linear constraints, the end of a walk along lattice lines."""
+        """A uniform member; with constraints, the end of a walk along lattice lines."""
         lower, upper = window = self.window(near)
-        if self.A is None:
+        if not self._is_cut:
             # The modulo bias, width / 2^32, is far below what any run could detect.
             words = jax.random.bits(key, lower.shape, jnp.uint32)
             return lower + (words % (upper - lower + 1).astype(jnp.uint32)).astype(self.dtype)
@@ -63,15 +88,18 @@ class Lattice(Polytope):
             axes = (uniform[:2] * self.dimension).astype(int)
             first, second = jax.nn.one_hot(axes, self.dimension, dtype=self.dtype)
             direction = first + (jnp.floor(3 * uniform[2]) - 1).astype(self.dtype) * second
+            direction = self._along(direction)
             low, high = jnp.nan_to_num(
-                jnp.stack(self.chord(x, direction, window)), posinf=0, neginf=0
+                jnp.stack(self._without_equalities().chord(x, direction, window)),
+                posinf=0,
+                neginf=0,
             )
             low, high = jnp.ceil(low), jnp.floor(high)
             length = jnp.floor(low + (high - low + 1) * uniform[3]).astype(self.dtype)
             moved = x + length * direction
             return jnp.where(self.contains(moved), moved, x), None
 
-        uniforms = jax.random.uniform(key, (_MIXING_STEPS * self.dimension, 4))
+        uniforms = jax.random.uniform(key, (MIXING_STEPS * self.dimension, 4))
         start = jnp.asarray(self.anchor if near is None else near, self.dtype)
         return jax.lax.scan(move, start, uniforms)[0]
 
@@ -82,7 +110,15 @@ class Lattice(Polytope):
 
         `neighbourhood` is "axis" (+-1 in one coordinate), "exchange" (those, and +1 in one
         coordinate with -1 in another), "cube" (all 3^d - 1 adjacent points), or a tuple of moves.
+        With equalities, the named ones take as their axes a basis of the moves that keep them.
         """
+        if self._kernel is not None and isinstance(neighbourhood, str):
+            basis = jnp.asarray(self._kernel.basis)
+            indices = jnp.arange(size(neighbourhood, len(basis))) if indices is None else indices
+            steps = moves(neighbourhood, len(basis), indices) @ basis
+            listed = (indices < size(neighbourhood, len(basis))) & jnp.any(steps != 0, axis=1)
+            points = jnp.asarray(x, self.dtype)[None] + steps
+            return points, jax.vmap(self.contains)(points) & listed
         total = size(neighbourhood, self.dimension)
         indices = jnp.arange(total) if indices is None else indices
         points = jnp.asarray(x, self.dtype)[None] + moves(neighbourhood, self.dimension, indices)

@@ -1,6 +1,7 @@
-"""The geometry that boxes and lattices share: bounds and linear constraints."""
+"""The geometry that boxes and lattices share: bounds, and linear and curved constraints."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,10 @@ from jax import Array
 from jaxsimopt.base.checks import MAX_DIMENSION, is_traced
 from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import static
+from jaxsimopt.core.spaces import anchors
 from jaxsimopt.core.spaces.base import Space
+from jaxsimopt.core.spaces.known import Known
+from jaxsimopt.core.spaces.restoring import restored
 
 _PROJECTION_SWEEPS = 500  # a limit
 _MOMENTUM_LAG = 3  # from a paper: Nesterov's momentum k / (k + 3)
@@ -19,8 +23,9 @@ _FACE_SLACK = 1e-6  # fitted: several such roundings, in a row of A x
 _WINDOW_REACH = 2  # fitted: a window's half-width, in magnitudes of its centre
 _LEAST_LATTICE_MAGNITUDE = 5  # fitted: leaves a window at 0 some points to search
 _LEAST_NORM = 1e-30  # a limit: keeps a row of zeros from dividing by 0
-_UNBOUNDED_WIDTH = 2.0  # fitted: puts the anchor up to 1 inside along an infinite axis
-_ANCHOR_GAP = 0.2  # fitted: the anchor need only be nearly the deepest point
+# Fitted: shares of the way back to a member, where Newton's method has found none.
+_RETREATS = (0.0, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99)
+_NUDGE = 1e-5  # fitted: of a point's size, by which it may be moved to meet `where`
 _TWO_LISTS = (
     "Give all the lower bounds, then all the upper ones (inf for none): for the ranges (0, 1) and "
     "(2, 3), write ([0, 2], [1, 3]), or (*zip(*ranges))."
@@ -28,39 +33,107 @@ _TWO_LISTS = (
 
 
 class Polytope(Space):
-    """The points with `lower <= x <= upper` and `A x <= b`."""
+    """The points with `lower <= x <= upper`, `A x <= b` and `where(x) <= 0`.
+
+    Equalities are the last rows of `A` and `b`: all of them, and then their negatives.
+    """
 
     lower: Any
     upper: Any
     A: Any
     b: Any
     anchor: Any  # a member, deep inside where there is an inside
+    where: Any
     bounded: bool = static()
+    _equalities: int = static()
 
     limit: ClassVar[float]  # no coordinate passes this, so that arithmetic cannot overflow
     integer: ClassVar[bool]
 
-    def __init__(self, lower: Any, upper: Any = None, *, A: Any = None, b: Any = None) -> None:
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any = None,
+        *,
+        A: Any = None,
+        b: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        where: Callable[..., Any] | None = None,
+    ) -> None:
+        self._set(where=None, _equalities=0)
         if upper is None:
             raise TypeError(f"{type(self).__name__} needs lower and upper. {_TWO_LISTS}")
-        if is_traced(lower, upper, A, b):
-            if A is not None or b is not None:
-                raise TypeError("Build a space with linear constraints outside jit and vmap.")
+        if is_traced(lower, upper, A, b, A_eq, b_eq):
+            if any(given is not None for given in (A, b, A_eq, b_eq, where)):
+                raise TypeError(
+                    "Build a space with linear constraints or where outside jit and vmap."
+                )
             lower, upper = jnp.broadcast_arrays(*map(jnp.atleast_1d, (lower, upper)))
             lower, upper = self._stored(lower), self._stored(upper)
             anchor = self._stored(lower / 2 + upper / 2)
             self._set(lower=lower, upper=upper, A=None, b=None, anchor=anchor, bounded=True)
+            self._restrict(None)
             return
         lower, upper = self._checked_bounds(lower, upper)
         A, b = _checked_constraints(A, b, lower.size)
+        A_eq, b_eq = _checked_constraints(A_eq, b_eq, lower.size, "_eq")
+        if A_eq is not None:
+            A = np.vstack([A_eq[:0] if A is None else A, A_eq, -A_eq])
+            b = np.concatenate([b_eq[:0] if b is None else b, b_eq, -b_eq])
+            self._set(_equalities=len(b_eq))
         finite = np.isfinite(lower) & np.isfinite(upper)
         if A is None:
             middle = np.where(finite, lower, 0) / 2 + np.where(finite, upper, 0) / 2
             anchor = np.clip(middle, lower, upper)
         else:
-            anchor = _deepest_point(lower, upper, A, b, self.integer)
+            anchor = anchors.deepest_point(lower, upper, A, b, self._equalities, self.integer)
         self._set(lower=self._stored(lower), upper=self._stored(upper), A=A, b=b)
         self._set(anchor=self._stored(anchor), bounded=bool(finite.all()))
+        self._restrict(where)
+
+    def _restrict(self, where: Any) -> None:
+        """The last step of building: add `where`, and move the anchor to meet it."""
+        if where is not None:
+            known = Known.of(where, self)
+            self._set(anchor=self._stored(anchors.meeting(known, self)), where=known)
+
+    @property
+    def A_eq(self) -> Any:
+        count = self._equalities
+        return self.A[..., -2 * count : -count, :] if count else None
+
+    @property
+    def b_eq(self) -> Any:
+        count = self._equalities
+        return self.b[..., -2 * count : -count] if count else None
+
+    @property
+    def _is_cut(self) -> bool:
+        """Whether anything besides the bounds constrains a point."""
+        return self.A is not None or self.where is not None
+
+    @property
+    def _needs_restoring(self) -> bool:
+        """Whether a straight step along a face, or its rounding, can leave the space."""
+        return self._equalities > 0 or self.where is not None
+
+    @property
+    def _whole(self) -> np.ndarray:
+        """Which coordinates are whole numbers."""
+        return np.full(self.dimension, self.integer)
+
+    @property
+    def _levels(self) -> np.ndarray:
+        """For each coordinate that indexes unordered values, their number; for the others 0."""
+        return np.zeros(self.dimension, int)
+
+    def _without_equalities(self) -> Self:
+        """For the chord of a direction that keeps them, but for its rounding."""
+        if not self._equalities:
+            return self
+        rows = len(self.b) - 2 * self._equalities
+        return self.replace(A=self.A[:rows], b=self.b[:rows], _equalities=0)
 
     def _stored(self, values: Any) -> Any:
         """Bounds or a point, in the form that the space keeps."""
@@ -130,15 +203,42 @@ class Polytope(Space):
             A, b = np.asarray(self.A), np.asarray(self.b)
             broken = A @ point > b + _FACE_SLACK * (np.abs(A) @ np.abs(point) + np.abs(b))
             if broken.any():
-                row = int(np.argmax(broken))
-                raise ValueError(f"{name} is outside the space: it breaks row {row} of A x <= b.")
-        return self._stored(np.clip(point, lower, upper))
+                count = self._equalities
+                row = anchors.row_name(int(np.argmax(broken)), len(b) - 2 * count, count)
+                raise ValueError(f"{name} is outside the space: it breaks {row}.")
+        point = self._stored(np.clip(point, lower, upper))
+        return point if self.where is None else self._meeting_where(point, name)
+
+    def _meeting_where(self, point: np.ndarray, name: str) -> np.ndarray:
+        """A point that only rounding keeps from meeting `where` is moved just inside."""
+        if self.where.holds(point[None])[0]:
+            return point
+        excess = self.where.on_host(point[None])[0]
+        if np.all(excess <= 0) and self.dtype == np.float64:
+            return point
+        with jax.core.eval_context(), jax.enable_x64(False):
+            # In float32 the margin is wide enough for either precision.
+            space = jax.tree.map(np.array, self)
+            near = np.asarray(restored(space, point.astype(np.float32), np.ones(len(point), "f4")))
+        near = self._stored(np.clip(near.astype(float), self.lower, self.upper))
+        slight = np.all(np.abs(near - point) <= _NUDGE * np.abs(point).max() * ~self._whole)
+        if slight and self.where.holds(near[None])[0]:
+            return near
+        if np.all(excess <= 0):
+            return point
+        row = int(np.argmin(excess <= 0))
+        raise ValueError(
+            f"{name} is outside the space: where({name}){f'[{row}]' * (len(excess) > 1)} = "
+            f"{excess[row]:.6g}, and must be <= 0."
+        )
 
     def contains(self, x: Array) -> Array:
         x = jnp.asarray(x)
         inside = jnp.all((x >= self.lower) & (x <= self.upper) & jnp.isfinite(x))
-        if self.integer and jnp.issubdtype(x.dtype, jnp.floating):
-            inside &= jnp.all(x == jnp.round(x))
+        if self._whole.any() and jnp.issubdtype(x.dtype, jnp.floating):
+            inside &= jnp.all((x == jnp.round(x)) | ~self._whole)
+        if self.where is not None:
+            inside &= jnp.all(self.where(x.astype(self.dtype)) <= 0)
         if self.A is None:
             return inside
         return inside & jnp.all(self._room(x) >= -self._rounding(x))
@@ -192,12 +292,15 @@ class Polytope(Space):
         return jnp.clip(x, lower, upper)
 
     @full_products
-    def _nearest_real_point(self, x: Array) -> Array:
+    def _nearest_real_point(
+        self, x: Array, tolerance: Any = None, most_sweeps: int = _PROJECTION_SWEEPS
+    ) -> Array:
         """The Euclidean projection, integrality aside, by accelerated ascent on the dual."""
         norms = jnp.maximum(jnp.linalg.norm(self.A, axis=1), _LEAST_NORM)
         normals, levels = self.A / norms[:, None], self.b / norms
         step = 1 / jnp.max(jnp.sum(jnp.abs(normals @ normals.T), axis=1))  # Gershgorin
-        tolerance = jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
+        if tolerance is None:
+            tolerance = jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
 
         def ascend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             sweeps, age, prices, ahead, _ = carry
@@ -210,51 +313,44 @@ class Polytope(Space):
         zero, prices = jnp.zeros((), x.dtype), jnp.zeros_like(levels)
         start: tuple[Array, ...] = (zero, zero, prices, prices, zero + jnp.inf)
         end = jax.lax.while_loop(
-            lambda carry: (carry[0] < _PROJECTION_SWEEPS) & (carry[4] > tolerance), ascend, start
+            lambda carry: (carry[0] < most_sweeps) & (carry[4] > tolerance), ascend, start
         )
         return self._clip(x - end[2] @ normals)
+
+    def _round(self, x: Array) -> Array:
+        """The nearest point within the bounds that is whole where it must be."""
+        return self._clip(x)
+
+    def _restored(self, x: Array, lengths: Array, inside: Array) -> Array:
+        """A member near `x`, each axis measured in its `lengths`; at worst, `inside`."""
+        near = restored(self, x, lengths)
+        shares = jnp.array(_RETREATS)[:, None]
+        path = near[None] + shares * (inside - near)[None]
+        # A Choice has nothing between two values, so it goes back all at once, halfway.
+        picks = jnp.where(shares < 0.5, near[None], inside[None])
+        path = jnp.where((self._levels > 0)[None], picks, path)
+        return self._first_member(jax.vmap(self._round)(path), inside)
 
     def _first_member(self, candidates: Array, inside: Array) -> Array:
         members = jax.vmap(self.contains)(candidates)
         return jnp.where(members.any(), candidates[jnp.argmax(members)], inside)
 
 
-def _checked_constraints(A: Any, b: Any, dimension: int) -> tuple[Any, Any]:
+def _checked_constraints(A: Any, b: Any, dimension: int, suffix: str = "") -> tuple[Any, Any]:
     if A is None and b is None:
         return None, None
+    left, right = f"A{suffix}", f"b{suffix}"
     if A is None or b is None:
-        raise ValueError("Linear constraints A x <= b need both A and b.")
+        raise ValueError(
+            f"Linear constraints {left} x {'=' if suffix else '<='} {right} need both {left} and "
+            f"{right}."
+        )
     A, b = np.atleast_2d(np.array(A, float)), np.atleast_1d(np.array(b, float))
     if b.ndim != 1 or A.shape != (b.size, dimension):
         raise ValueError(
-            f"A has shape {A.shape} and b has shape {b.shape}; A needs one row for each entry of "
-            f"b, and {dimension} columns."
+            f"{left} has shape {A.shape} and {right} has shape {b.shape}; {left} needs one row for "
+            f"each entry of {right}, and {dimension} columns."
         )
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
-        raise ValueError("A and b must be finite; drop a row that does not constrain.")
+        raise ValueError(f"{left} and {right} must be finite; drop a row that does not constrain.")
     return (A, b) if b.size else (None, None)
-
-
-def _deepest_point(
-    lower: np.ndarray, upper: np.ndarray, A: np.ndarray, b: np.ndarray, integer: bool
-) -> np.ndarray:
-    """The centre of the largest ball inside, each axis scaled by its width."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
-    width = upper - lower
-    scale = np.where(np.isfinite(width), width, _UNBOUNDED_WIDTH)
-    identity = np.eye(lower.size)
-    faces, levels = np.vstack([A, identity, -identity]), np.concatenate([b, upper, -lower])
-    faces, levels = faces[np.isfinite(levels)], levels[np.isfinite(levels)]
-    depth = np.linalg.norm(faces * scale, axis=1)
-    solution = milp(
-        np.append(np.zeros(lower.size), -1),
-        constraints=LinearConstraint(np.column_stack([faces, depth]), -np.inf, levels),
-        bounds=Bounds(np.append(lower, 0), np.append(upper, 0.5)),
-        integrality=np.append(np.full(lower.size, integer), False),
-        options={"mip_rel_gap": _ANCHOR_GAP},
-    )
-    if solution.x is None:
-        raise ValueError("The space is empty: no point meets both the bounds and A x <= b.")
-    point = solution.x[:-1]
-    return np.round(point) if integer else np.clip(point, lower, upper)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxsimopt.base.branching import when
 from jaxsimopt.base.checks import in_range, is_traced, one_of
 from jaxsimopt.base.pytree import select, static
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box
@@ -124,6 +124,7 @@ class GradientDescent(Solver):
         return self.gradients == "pathwise"
 
     def adapted_to(self, problem: Problem) -> Self:
+        problem = flat(problem)
         if not isinstance(problem.space, Box):
             return self
         if self.gradients == "auto":

@@ -135,17 +135,18 @@ class COMPASS(Solver):
         space, x = state.space, state.x
         # While even the best point fails, nothing is promising, so draw from the whole space.
         area = promising_area(state.points - x[None], state.kept & ~lost)
-        area = area.intersect(space_area(space, x))
+        area = area.intersect(space_area(space._without_equalities(), x))
         steps = _STEPS_AN_AXIS * space.dimension + _STEPS_BESIDES
         uniforms = jax.random.uniform(key, (2, self.batch_size, steps))
         axes = (uniforms[0] * space.dimension).astype(jnp.int32)
         directions = jax.nn.one_hot(axes, space.dimension)
+        directions = space._along(directions).astype(float)
 
         def walk(directions: Array, uniforms: Array) -> Array:
             return hit_and_run(area, jnp.zeros(x.shape), directions, uniforms, integer=True)[-1]
 
         moves = jnp.round(jax.vmap(walk)(directions, uniforms[1]))
-        if state.constraint_count or space.A is not None:
+        if state.constraint_count or space._is_cut:
             # The area closes around a point that only an exchange along a constraint improves.
             stayed = jnp.all(moves == 0, axis=1, keepdims=True)
             moves = jnp.where(stayed, directions[:, 0] - directions[:, 1], moves)

@@ -54,7 +54,7 @@ class RSPLINE(Solver):
     Args:
         sample_sizes: The paper's m_k.
         neighbourhood: As in `Lattice.neighbours`. "auto" is "exchange" if there are stochastic or
-            linear constraints, which single-coordinate moves cannot slide along, and else "axis".
+            known constraints, which single-coordinate moves cannot slide along, and else "axis".
         relaxation: The tolerance on stochastic constraints; `None` for none.
         prefer_slack: Break exact ties in the objective towards the more feasible point.
         long_moves: End each iteration by trying a long move each way along every axis of more than
@@ -105,7 +105,7 @@ class RSPLINE(Solver):
     def _moves(self, state: State) -> Neighbourhood:
         if self.neighbourhood != "auto":
             return self.neighbourhood
-        return "exchange" if state.constraint_count or state.space.A is not None else "axis"
+        return "exchange" if state.constraint_count or state.space._is_cut else "axis"
 
     def _batches(self, state: State) -> int:
         dimension = state.space.dimension
@@ -160,6 +160,7 @@ class RSPLINE(Solver):
 
         winner = ranking.best(scores)
         improved = at_centre | ranking.beats(take(scores, winner), state.score)
+        before = state.x
         x, at_x, score = select(
             improved,
             take((points, estimates, scores), winner),
@@ -178,6 +179,10 @@ class RSPLINE(Solver):
             (FAR, select(improved, following, self._next_path(state, key))),
         ):
             following = select(state.phase == phase, outcome, following)
+        if state.space._needs_restoring:
+            # A simplex there has corners outside, so go on along the move that has just paid.
+            onwards = _enter(state, LINE).replace(origin=before, direction=x - before)
+            following = select((state.phase == NEIGHBOURS) & improved, onwards, following)
         return _move_away(following, at_centre & ~at_x.usable, key)
 
     def _score(self, estimates: Estimates, exponents: Array, scale: Array) -> Score:
@@ -234,7 +239,7 @@ def _long_moves(state: RSPLINEState, noise: Array) -> tuple[Array, Array]:
     """Both ways along each axis, by log-uniform lengths; and which axes are wide."""
     space, widths = state.space, _widths(state)
     steps = jnp.diag(jnp.minimum(widths ** jnp.abs(noise), space.limit).astype(jnp.int32))
-    points = state.x[None] + jnp.concatenate([steps, -steps])
+    points = state.x[None] + space._along(jnp.concatenate([steps, -steps]))
     return jnp.clip(points, space.lower[None], space.upper[None]), jnp.tile(widths > _WIDE_AXIS, 2)
 
 

@@ -21,7 +21,7 @@ _SHORT_BIAS = 2  # fitted: the power that makes most moves short
 
 def tries(space: Any, neighbourhood: Any) -> int:
     """How many draws to make at once, so that one of them is likely to be in the space."""
-    if isinstance(space, Permutations) or (neighbourhood == "auto" and space.A is None):
+    if isinstance(space, Permutations) or (neighbourhood == "auto" and not space._is_cut):
         return 1
     return _TRIES
 
@@ -91,7 +91,11 @@ def _lattice_move(space: Lattice, x: Array, words: Array) -> tuple[Array, Array]
     thing for two.
     """
     axes, dimension = jnp.arange(space.dimension), space.dimension
-    can_rise, can_fall = x < space.upper, x > space.lower
+    # Under equalities the steps are along other moves than the axes, which no one bound blocks.
+    can_rise, can_fall = (
+        (x < space.upper) | bool(space._equalities),
+        (x > space.lower) | bool(space._equalities),
+    )
     coins, style = hash_point(words[1] + axes[:, None].astype(jnp.uint32)), words[2] % _STYLES
     up = ((coins & 1 == 0) | ~can_fall) & can_rise
     first = axes == _below(words[0], dimension)
@@ -105,5 +109,5 @@ def _lattice_move(space: Lattice, x: Array, words: Array) -> tuple[Array, Array]
     length = width ** ((words[3] * 2.0**-32) ** _SHORT_BIAS)
     step = jnp.minimum(length, space.limit).astype(jnp.int32)
     step = jnp.where(jnp.where(second, second_up, up), step, -step) * (first | second | third)
-    point = jnp.clip(x + step, space.lower, space.upper).astype(x.dtype)
+    point = jnp.clip(x + space._along(step), space.lower, space.upper).astype(x.dtype)
     return point, jnp.any(point != x) & space.contains(point)

@@ -83,7 +83,7 @@ class Ladder(Solver):
         places = jnp.clip(places, low, high)
         points = jnp.where(along[None], places[:, None], x[None])
         size = jnp.clip(state.budget // (ROWS * _USUAL_ROUNDS * len(x)), 1, _MOST_SAMPLE)
-        wanted = (places != here) & (space.A is None or jax.vmap(space.contains)(points))
+        wanted = (places != here) & (not space._is_cut or jax.vmap(space.contains)(points))
         row = np.arange(ROWS)
         counts = jnp.where(row == 1, _SAMPLE_FOR_NOISE, size * (wanted | (row == 0)))
         return Request(points, key, counts, size * (row == 1))

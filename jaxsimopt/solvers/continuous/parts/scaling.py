@@ -20,6 +20,8 @@ def project_scaled(space: Box, x: Array, lengths: Array, inside: Array) -> Array
     A step that was scaled axis by axis must be projected in the same units, or it comes to rest on
     a slanted face at a point that is not optimal.
     """
+    if space._needs_restoring:
+        return space._restored(jnp.where(jnp.isnan(x), inside, x), lengths, inside)
     if space.A is not None:
         scaled = space.replace(
             lower=(space.lower - inside) / lengths,

@@ -48,6 +48,8 @@ def mismatch_on_draws(problem: Problem) -> str | None:
         """For each lane: the point, then the outputs, then their gradients."""
         points = points.astype(problem.space.dtype)
         with jax.core.eval_context():
+            if getattr(problem.space, "where", None) is not None:  # a segment may leave the space
+                points = np.asarray(_projected(problem.space, points))
             return np.hstack([points, _sample(problem.oracle, points, words)]).astype(float)
 
     try:
@@ -100,7 +102,7 @@ def _segments(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, n
     share = np.where(kind == 0, 10 ** -rng.uniform(0, _DECADES, (_LANES, 1)), 1)
     first = np.where(kind == 1, ends[0], x0)
     last = x0 + share * (np.where(kind == 2, near, ends[1]) - x0)
-    if space.A is not None:
+    if space._is_cut:
         first, last = np.split(np.asarray(_projected(space, np.vstack([first, last]))), 2)
     return first, last
 

@@ -51,7 +51,7 @@ def stencil(space: Box, x: Array, widths: Array) -> Array:
     length = jnp.sum(jnp.abs(moves) / widths[None], axis=1)
     cramped = length < jnp.roll(length, len(x)) / _CRAMPED
     points = x[None] + jnp.where(cramped[:, None], opposite / 2, moves)
-    if space.A is not None:  # rounding may have taken a point on a face just outside
+    if space._is_cut:  # rounding may have taken a point on a face just outside
         points = jax.vmap(lambda point: project_scaled(space, point, widths, x))(points)
     return jnp.vstack([x[None], jnp.clip(points, space.lower[None], space.upper[None])])
 
@@ -68,7 +68,7 @@ def derivatives(
         (usable[1:] & usable[0])[:, None], (points[1:] - points[:1]) / widths[None], 0
     )
     rises = jnp.where((usable[1:] & usable[0])[:, None], values[1:] - values[:1], 0)
-    if space.A is not None:
+    if space._is_cut:
         # Points projected onto a face have left their axes. The ridge picks the flattest fit.
         terms = jnp.hstack([moves, moves**2 / 2])
         ridge = jnp.diag(jnp.repeat(jnp.array(_RIDGES), dimension))

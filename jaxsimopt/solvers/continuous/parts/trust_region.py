@@ -175,7 +175,7 @@ class TrustRegion(Solver):
         free = free_slope(state)
         if self.radius is None:
             # The least value of a separable model on a box; the floor keeps flat axes still.
-            floor = (_FLAT if space.A is None else _FLAT_ON_FACES) * jnp.max(jnp.abs(free))
+            floor = (_FLAT_ON_FACES if space._is_cut else _FLAT) * jnp.max(jnp.abs(free))
             stiffness = jnp.maximum(jnp.maximum(curvature, jnp.abs(slope)), floor)
         else:  # the Cauchy point of a ball
             size = jnp.linalg.norm(free)

@@ -203,6 +203,8 @@ def mismatch(space: Lattice, multimodular: bool | None) -> str | None:
     """Why the lattice is not a region, as the end of a sentence about a method."""
     if space.dimension > MAX_DIMENSION:
         return f"is limited to {MAX_DIMENSION:,} coordinates"
+    if space.where is not None:
+        return "takes no `where` constraints"
     if space.A is None:
         return None if space.bounded else "needs finite bounds, since its steps scale with them"
     if is_traced(space.A):

@@ -151,7 +151,7 @@ def _first(state: BackoffState, flags: Array) -> Array:
 def _widths(state: BackoffState) -> Array:
     lower, upper = search_window(state.space, state.origin)
     widths = state.width * (upper - lower)
-    return jnp.ceil(widths) if state.space.integer else widths
+    return jnp.where(state.space._whole, jnp.ceil(widths), widths) * (state.space._levels == 0)
 
 
 def _aim(state: BackoffState, estimates: Estimates, events: Array) -> BackoffState:
@@ -177,8 +177,9 @@ def _aim(state: BackoffState, estimates: Estimates, events: Array) -> BackoffSta
 
 def _on_ray(state: BackoffState, place: Array) -> Array:
     move = place * state.direction
-    if state.space.integer:  # to the safe side
-        move = jnp.sign(state.direction) * jnp.ceil(place * jnp.abs(state.direction))
+    if state.space._whole.any():  # to the safe side
+        rounded = jnp.sign(state.direction) * jnp.ceil(place * jnp.abs(state.direction))
+        move = jnp.where(state.space._whole, rounded, move)
     return state.space.project(state.origin + move, state.origin)
 
 

@@ -1,0 +1,130 @@
+"""Finding a first member of a space, on the host; or saying which constraint leaves it none."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+_UNBOUNDED_WIDTH = 2.0  # fitted: puts the anchor up to 1 inside along an infinite axis
+_ANCHOR_GAP = 0.2  # fitted: the anchor need only be nearly the deepest point
+# All of these are fitted, for the search that `where` needs.
+_TRIES, _ROUNDS, _PATIENCE = 1024, 400, 40  # points a round; rounds; and rounds with no gain
+_DECADES = 5  # that the lengths of its moves span
+_ELITE = 32  # points whose mean is the next centre, if it is better than the best
+
+
+def deepest_point(
+    lower: np.ndarray, upper: np.ndarray, A: Any, b: Any, equalities: int, integer: bool
+) -> np.ndarray:
+    """The centre of the largest ball inside, each axis scaled by its width.
+
+    The last `2 * equalities` rows are the equalities and then their negatives.
+    """
+    plain = len(b) - 2 * equalities
+
+    def solved(count: int) -> np.ndarray | None:
+        """Under the first `count` constraints, equalities last."""
+        rows = np.concatenate([np.arange(count), np.arange(plain, count) + equalities])
+        return _centre(lower, upper, A[rows], b[rows], rows < plain, integer)
+
+    if (point := solved(plain + equalities)) is not None:
+        return point
+    sound, broken = 0, plain + equalities
+    while broken - sound > 1:
+        middle = (sound + broken) // 2
+        sound, broken = (sound, middle) if solved(middle) is None else (middle, broken)
+    raise ValueError(
+        f"The space is empty: no {'integer ' * integer}point meets "
+        f"{row_name(sound, plain, equalities)} together with the bounds"
+        f"{' and the constraints before it' * (sound > 0)}. Loosen one of them."
+    )
+
+
+def row_name(row: int, plain: int, equalities: int) -> str:
+    if row < plain:
+        return f"row {row} of A x <= b"
+    return f"row {(row - plain) % equalities} of A_eq x = b_eq"
+
+
+def _centre(
+    lower: np.ndarray, upper: np.ndarray, A: Any, b: Any, roomy: np.ndarray, integer: bool
+) -> np.ndarray | None:
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    width = upper - lower
+    scale = np.where(np.isfinite(width), width, _UNBOUNDED_WIDTH)
+    identity = np.eye(lower.size)
+    faces, levels = np.vstack([A, identity, -identity]), np.concatenate([b, upper, -lower])
+    depth = np.linalg.norm(faces * scale, axis=1) * np.append(roomy, np.ones(2 * lower.size))
+    kept = np.isfinite(levels)
+    solution = milp(
+        np.append(np.zeros(lower.size), -1),
+        constraints=LinearConstraint(np.column_stack([faces, depth])[kept], -np.inf, levels[kept]),
+        bounds=Bounds(np.append(lower, 0), np.append(upper, 0.5)),
+        integrality=np.append(np.full(lower.size, integer), False),
+        options={"mip_rel_gap": _ANCHOR_GAP},
+    )
+    if solution.x is None:
+        return None
+    point = solution.x[:-1]
+    return np.round(point) if integer else np.clip(point, lower, upper)
+
+
+def meeting(where: Any, space: Any) -> np.ndarray:
+    """A member of `space`, which has no `where` yet, that meets `where`; near its anchor if it can.
+
+    It is an evolution strategy on the violation, since `where` need not be smooth or convex.
+    """
+    centre, rng = np.asarray(space.anchor), np.random.default_rng(0)
+    if np.all(where.on_host(centre[None]) < 0) and where.holds(centre[None])[0]:
+        return centre
+    units, best, nearest, idle, mean = None, np.inf, None, 0, centre
+    for turn in range(_ROUNDS):
+        points, widths = _around(space, centre, mean, rng, everywhere=turn == 0)
+        excess = np.nan_to_num(where.on_host(points), nan=np.inf, posinf=np.inf)
+        if (members := np.all(excess <= 0, axis=1) & where.holds(points)).any():
+            strictly = members & np.all(excess < 0, axis=1)
+            inner = points[strictly if strictly.any() else members]
+            return inner[np.argmin(np.sum(((inner - inner.mean(axis=0)) / widths) ** 2, axis=1))]
+        if units is None:
+            sizes = np.median(np.where(np.isfinite(excess), np.abs(excess), 0), axis=0)
+            units = np.where(sizes > 0, sizes, 1)
+        violation = np.linalg.norm(np.maximum(excess, 0) / units, axis=1)
+        order = np.argsort(violation)
+        mean, idle = points[order[:_ELITE]].mean(axis=0), idle + 1
+        if nearest is None or violation[order[0]] < best:
+            centre, best, nearest, idle = points[order[0]], violation[order[0]], excess[order[0]], 0
+        if idle >= _PATIENCE:
+            break
+    assert nearest is not None
+    row = int(np.argmax(nearest / units))
+    name = f"where(x)[{row}]" if len(nearest) > 1 else "where(x)"
+    raise ValueError(
+        f"The space seems to be empty: a search found no point with {name} <= 0 that meets the "
+        f"other constraints, and at best it was {nearest[row]:.4g}. Check its sign and loosen it, "
+        "or narrow the bounds around a point that meets it. An equality goes in A_eq and b_eq."
+    )
+
+
+def _around(
+    space: Any, centre: np.ndarray, mean: np.ndarray, rng: np.random.Generator, everywhere: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Members at many distances from `centre` and `mean`, and the widths of the axes."""
+    with jax.core.eval_context(), jax.enable_x64(True):
+        space = jax.tree.map(np.array, space)  # JAX keeps an array's first conversion
+        lower, upper = np.array(space.window(centre.copy()), float)
+        shape = _TRIES, len(centre)
+        uniform = rng.uniform(lower - space._whole / 2, upper + space._whole / 2, shape)
+        lengths = 10 ** -rng.uniform(0, _DECADES, (_TRIES, 1)) * (upper - lower)
+        moves = np.maximum(lengths, space._whole / 2) * rng.normal(size=shape)
+        moving = rng.random(shape) < rng.uniform(1 / len(centre), 2, (_TRIES, 1))
+        near = np.where(rng.random((_TRIES, 1)) < 0.5, centre, mean) + moving * moves
+        anywhere = everywhere | (rng.random((_TRIES, 1)) < 1 / _DECADES)
+        points = project_rows(space, np.where(anywhere, uniform, near), centre.copy())
+    return np.asarray(points), np.where(upper > lower, upper - lower, 1)
+
+
+@jax.jit
+def project_rows(space: Any, points: Array, inside: Array) -> Array:
+    return jax.vmap(space.project, (0, None))(points, inside)

@@ -1,0 +1,70 @@
+"""The flat view of a `Mixed` space that is neither all real nor all integer."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.pytree import static
+from jaxsimopt.core.spaces.box import Box
+from jaxsimopt.core.spaces.lattice import Lattice
+from jaxsimopt.core.spaces.polytope import Polytope
+from jaxsimopt.core.spaces.walks import walk
+
+REAL, INTEGER = -1, 0  # kinds of coordinate; that of a Choice is its number of values
+
+
+class Hybrid(Polytope):
+    """Floats, some of which are whole numbers and some the indices of unordered values."""
+
+    kinds: tuple[int, ...] = static()
+
+    limit = Box.limit
+    integer = False
+
+    def __init__(self, lower: Any, upper: Any, kinds: Any, **constraints: Any) -> None:
+        self._set(kinds=tuple(kinds))
+        lower, upper = (
+            np.where(self._whole, np.clip(bound, -Lattice.limit, Lattice.limit), bound)
+            for bound in (lower, upper)
+        )
+        Polytope.__init__(self, lower, upper, **constraints)
+
+    def _stored(self, values: Any) -> Any:
+        return np.where(self._whole, np.floor(values), values).astype(float)
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.result_type(float)
+
+    @property
+    def _whole(self) -> np.ndarray:
+        return np.array(self.kinds) != REAL
+
+    @property
+    def _levels(self) -> np.ndarray:
+        return np.maximum(self.kinds, 0)
+
+    def project(self, x: Array, inside: Array | None = None) -> Array:
+        inside = jnp.asarray(self.anchor if inside is None else inside, self.dtype)
+        x = jnp.asarray(x, self.dtype)
+        x = jnp.where(jnp.isnan(x), inside, x)
+        if not self._is_cut:
+            return self._round(x)
+        lower, upper = self.window(inside)
+        return self._restored(x, jnp.where(upper > lower, upper - lower, 1), inside)
+
+    def _round(self, x: Array) -> Array:
+        return self._clip(jnp.where(self._whole, jnp.round(x), x))
+
+    def sample(self, key: Array, near: Array | None = None) -> Array:
+        lower, upper = self.window(near)
+        lower = jnp.where(self._whole, jnp.ceil(lower), lower)
+        upper = jnp.where(self._whole, jnp.floor(upper), upper)
+        if self._is_cut:
+            start = jnp.asarray(self.anchor if near is None else near, self.dtype)
+            return self.project(walk(self, key, start, (lower, upper)), start)
+        x = lower + (upper - lower + self._whole) * jax.random.uniform(key, lower.shape)
+        return self._clip(jnp.where(self._whole, jnp.floor(x), x))
