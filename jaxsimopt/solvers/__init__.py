@@ -19,6 +19,7 @@ from jaxsimopt.solvers.convex.steepest import SteepestDescent
 from jaxsimopt.solvers.lattice.cgrspline import CgRSPLINE
 from jaxsimopt.solvers.lattice.compass import COMPASS
 from jaxsimopt.solvers.lattice.rspline import RSPLINE
+from jaxsimopt.solvers.mixed.bayesian_search import BayesianSearch
 from jaxsimopt.solvers.random_search import RandomSearch
 from jaxsimopt.solvers.wrappers.chain import Chain
 from jaxsimopt.solvers.wrappers.multistart import Multistart
@@ -37,6 +38,7 @@ __all__ = [
     "STRONG",
     "AdaptiveSSGD",
     "Annealing",
+    "BayesianSearch",
     "CgRSPLINE",
     "Chain",
     "CubicRBF",

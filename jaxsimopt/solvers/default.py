@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.spaces import Box, Lattice
+from jaxsimopt.core.spaces.hybrid import Hybrid
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.solvers.annealing.annealing import Annealing
 from jaxsimopt.solvers.continuous.gradient_descent import GradientDescent
@@ -15,6 +16,7 @@ from jaxsimopt.solvers.continuous.spas import SPAS
 from jaxsimopt.solvers.continuous.spsa import SPSA
 from jaxsimopt.solvers.lattice.cgrspline import CgRSPLINE
 from jaxsimopt.solvers.lattice.rspline import MAX_DIMENSION, RSPLINE
+from jaxsimopt.solvers.mixed.bayesian_search import BayesianSearch
 from jaxsimopt.solvers.random_search import RandomSearch
 from jaxsimopt.solvers.wrappers.chain import Chain
 from jaxsimopt.solvers.wrappers.parts.backoff import Backoff
@@ -34,6 +36,8 @@ _ROOM_TO_MEASURE = 1000  # replications for each coordinate of a box whose bound
 _MANY_EVENTS = 400  # of a chance constraint at its limit, in the whole budget
 _EVENTS_FOR_PROOF, _PROOF_SHARES = 400, (0.15, 0.7)  # those events, within these shares of it
 _SELECTION_SHARE, _SELECTION_AFTER_RACES = 0.1, 0.03  # the second, if the search ends with a race
+_SELECTION_AFTER_A_FIT = 0.08  # it has pooled the evidence of all points, so a race adds little
+_FITTED_DIMENSION = 60  # of a mixed space, above which a Gaussian process sees too few points
 _LEAST_SELECTION, _MOST_SELECTION_SHARE = 4.5, 0.3  # times the budget's root, up to that share
 
 
@@ -44,10 +48,13 @@ def choose_solver(
 
     `events` are the limits and spans of any chance constraints, as `Backoff` takes them.
     """
+    problem = flat(problem)
     search, raced = _search_then_back_off(problem, budget, events), True
     if search is None:
         search = _choose_search(problem, budget)
         raced = isinstance(search, CgRSPLINE | Annealing)
+    if isinstance(search, BayesianSearch):
+        return Select(search, _SELECTION_AFTER_A_FIT)
     share = max(
         _SELECTION_AFTER_RACES if raced else _SELECTION_SHARE, _LEAST_SELECTION / budget**0.5
     )
@@ -74,6 +81,8 @@ def _choose_search(problem: Problem, budget: int) -> Solver:
     space = problem.space
     if isinstance(space, Box):
         return choose_continuous(problem, budget)
+    if isinstance(space, Hybrid):
+        return BayesianSearch() if space.dimension <= _FITTED_DIMENSION else RandomSearch()
     if isinstance(space, Lattice) and space.dimension <= MAX_DIMENSION:
         if budget >= _ROOM_FOR_RESTARTS * space.dimension:
             return CgRSPLINE()

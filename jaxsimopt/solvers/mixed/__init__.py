@@ -1,0 +1,1 @@
+"""Searches of spaces with variables of several kinds."""
