@@ -6,6 +6,7 @@ the map of the rest.
 
 from jaxsimopt import (
     convex,
+    events,
     metrics,
     plots,
     problems,
@@ -60,6 +61,7 @@ __all__ = [
     "__version__",
     "convex",
     "estimate",
+    "events",
     "find_roots",
     "from_simopt",
     "grid",

@@ -32,8 +32,8 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_an_example_prints_its_result(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
-    expected = {"composing_solvers": "Chain(RandomSearch, SPSA)", "simpy_call_centre": "feasib"}
-    assert expected[script.stem] in capsys.readouterr().out
+    expected = {"composing_solvers": "Chain(RandomSearch, SPSA)"}.get(script.stem, "feasib")
+    assert expected in capsys.readouterr().out
 
 
 def test_the_example_study_is_valid():
@@ -51,3 +51,10 @@ def test_links_lead_somewhere():
 def test_everything_registered_is_documented(page, names):
     text = (ROOT / "docs" / page).read_text()
     assert [name for name in names if f"`{name}" not in text] == []
+
+
+def test_the_events_page_shows_both_call_centres_as_they_are():
+    page = (ROOT / "docs" / "events.md").read_text()
+    shown = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    for block, name in zip(shown, ("simpy", "events"), strict=True):
+        assert block in (ROOT / "experiments" / "examples" / f"{name}_call_centre.py").read_text()

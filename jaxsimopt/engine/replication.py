@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimopt.engine.chunking import OracleSize, measure
+from jaxsimopt.engine.faults import failing_on_faults
 from jaxsimopt.engine.lanes.interpreter import evaluate
 from jaxsimopt.engine.lanes.values import Lanes, lifted
 from jaxsimopt.engine.streams import GENERATOR, wrap_words
@@ -72,7 +73,7 @@ def traced(
     words, index = (jax.ShapeDtypeStruct(shape, jnp.uint32) for shape in ((2,), ()))
     closed = jax.make_jaxpr(_indexed(function, generator))(bound, point, words, index)
     parameters = [jnp.asarray(value) for value in (*closed.consts, *jax.tree.leaves(bound))]
-    return _opened(closed.jaxpr), parameters
+    return failing_on_faults(_opened(closed.jaxpr)), parameters
 
 
 @functools.lru_cache(maxsize=64)  # JAX keeps its traces by function

@@ -82,6 +82,12 @@ def successors(key: Array, count: int) -> list[Array]:
     return [wrap_words(words + stride, generator_of(key) or GENERATOR) for stride in strides]
 
 
+def stepped(key: Array, steps: Any) -> Array:
+    """The key that far along the walk of `successors`."""
+    stride = jnp.asarray(steps).astype(jnp.uint32) * _STRIDE
+    return wrap_words(jax.random.key_data(key) + stride, generator_of(key) or GENERATOR)
+
+
 def hash_point(x: Array) -> Array:
     """A 32-bit hash of a point, or of each row of points."""
     if jnp.issubdtype(x.dtype, jnp.floating):

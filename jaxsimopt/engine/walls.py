@@ -27,6 +27,11 @@ def once(array: Array) -> Array:
     return lax.div(array, 1 + (array != array).astype(array.dtype))
 
 
+def stored(array: Array) -> Array:
+    """The cheaper of the two walls that suits the array."""
+    return once(array) if jnp.issubdtype(array.dtype, jnp.floating) else walled(array)
+
+
 def _barrier(*arrays: Array) -> Any:
     return lax.optimization_barrier(arrays)
 

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsimopt.engine.lanes.values import Lanes, spread, varies
-from jaxsimopt.engine.walls import once
+from jaxsimopt.engine.walls import once, stored
 
 # A rule takes the equation, the width and the operands. It returns `None` to decline.
 Rule = Callable[..., Any]
 SHORT = 32  # fitted: up to here an axis is written out entry by entry, which fuses into one loop
+_FEW = 3  # fitted: so few operations may as well be repeated in each use
 
 _ELEMENTWISE = """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
     cbrt ceil clamp clz convert_element_type copy copy_p cos cosh digamma div eq erf erf_inv erfc
-    exp exp2 expm1 floor ge gt igamma igammac integer_pow is_finite le lgamma log log1p logistic lt
-    max min mul ne neg nextafter not or population_count pow reduce_precision rem round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor"""
+    exp exp2 expm1 fault floor ge gt igamma igammac integer_pow is_finite le lgamma log log1p
+    logistic lt max min mul ne neg nextafter not or population_count pow reduce_precision rem
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    sqrt square stop_gradient sub tan tanh xor"""
 _FOLDS: dict[str, Callable[[Any, Any], Array]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -100,7 +101,7 @@ def _reduce(equation: Any, width: int, operand: Lanes) -> Array:
         return _bind(equation, array)
     for axis in reversed(axes):
         array = functools.reduce(_FOLDS[equation.primitive.name], entries(array, axis))
-    return once(array)
+    return stored(array) if operand.data.size > _FEW * array.size else array
 
 
 def _arg_best(equation: Any, width: int, operand: Lanes) -> Array:

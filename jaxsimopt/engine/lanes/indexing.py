@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsimopt.engine.lanes.arrays import SHORT, Rule, entries
 from jaxsimopt.engine.lanes.values import Lanes, spread, varies
-from jaxsimopt.engine.walls import once
+from jaxsimopt.engine.walls import stored
 
 Shape = tuple[int, ...]
 
@@ -39,7 +39,7 @@ def _chosen(index: Array, options: list[Array]) -> Array:
     words = dtype if dtype.kind in "biu" else np.dtype(f"uint{8 * dtype.itemsize}")
     nothing = jnp.zeros(index.shape, words)
     masked = (lax.select(index == i, row.view(words), nothing) for i, row in enumerate(options))
-    return once(functools.reduce(lax.bitwise_or, masked).view(dtype))
+    return stored(functools.reduce(lax.bitwise_or, masked).view(dtype))
 
 
 def _window(shape: Shape, sizes: Shape, starts: Any, width: int) -> Array:

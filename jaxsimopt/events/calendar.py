@@ -1,0 +1,105 @@
+"""The events that are still to come."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.pytree import select, take
+from jaxsimopt.events.clock import Time
+from jaxsimopt.events.part import Part, checked_capacity, condition, fitted, slots, where_slots
+
+_FREE = np.iinfo(np.int32).max  # the ticket of an empty slot
+NO_EVENT = -1
+
+
+class Event(NamedTuple):
+    """What a step is given: the event's `Time`, and the `kind` and `data` it was scheduled with.
+
+    >>> jso.events.Event(jso.events.Time(2.0), 1, None).kind
+    1
+    """
+
+    time: Time
+    kind: Array
+    data: Any
+
+
+class Calendar(Part):
+    """The clock, and up to `capacity` future events. Simultaneous ones come in scheduling order.
+
+    Args:
+        capacity: Every step costs time for each slot, so give no more than can be in use: most
+            often one for each server and each source of arrivals.
+        like: An example of the data that events carry: any pytree of numbers and `Time`s.
+
+    >>> calendar = jso.events.Calendar(4).schedule(2.5).schedule(9.0, when=False)
+    >>> int(calendar.length)
+    1
+    """
+
+    now: Time
+    _events: Event
+    _tickets: Array
+    _issued: Array
+    _full: Array
+    _backwards: Array
+
+    def __init__(self, capacity: int, like: Any = None) -> None:
+        capacity, no = checked_capacity(capacity), jnp.array(False)
+        self._set(now=Time(), _events=slots(Event(Time(), jnp.int32(0), like), capacity))
+        self._set(_tickets=jnp.full(capacity, _FREE, jnp.int32), _issued=jnp.int32(0))
+        self._set(_full=no, _backwards=no)
+
+    @property
+    def length(self) -> Array:
+        return jnp.sum(self._tickets != _FREE)
+
+    def schedule(self, delay: Any, kind: Any = 0, data: Any = None, *, when: Any = True) -> Self:
+        """Add an event `delay` from now. `kind` is a whole number >= 0; infinity means never."""
+        if isinstance(delay, Time):
+            raise TypeError("schedule takes a delay: for a time, write time - calendar.now.")
+        when = condition(when) & (delay != jnp.inf)
+        if data is None:
+            data = jax.tree.map(lambda room: jnp.zeros_like(room[0]), self._events.data)
+        event = fitted(Event(self.now + delay, kind, data), self._events)
+        places = np.arange(len(self._tickets), dtype=np.int32)
+        first = jnp.min(jnp.where(self._tickets == _FREE, places, _FREE))
+        chosen = when & (places == first)
+        return self._with(
+            _events=where_slots(chosen, event, self._events),
+            _tickets=jnp.where(chosen, self._issued, self._tickets),
+            _issued=self._issued + when,
+            _full=self._full | (when & (first == _FREE)),
+            _backwards=self._backwards | (when & ~jnp.greater_equal(delay, 0)),
+        )
+
+    def cancel(self, test: Callable[[Event], Any], *, when: Any = True) -> Self:
+        """Drop every event for which `test(event)` holds."""
+        doomed = condition(when) & jax.vmap(test)(self._events)
+        return self._with(_tickets=jnp.where(doomed, _FREE, self._tickets))
+
+    def _next(self) -> tuple[Array, Array]:
+        """The delay to the next event, which is infinite if there is none, and its slot."""
+        delays = jnp.where(self._tickets == _FREE, jnp.inf, self._events.time - self.now)
+        least = jnp.min(delays)
+        return least, jnp.argmin(jnp.where(delays == least, self._tickets, _FREE)).astype("int32")
+
+    def _pop(self, slot: Array, when: Array) -> tuple[Event, Self]:
+        event = take(self._events, slot)
+        now = select(when, event.time, self.now)
+        tickets = jnp.where(when & (np.arange(len(self._tickets)) == slot), _FREE, self._tickets)
+        event = Event(now, jnp.where(when, event.kind, NO_EVENT), event.data)
+        return event, self._with(now=now, _tickets=tickets)
+
+    def _faults(self) -> dict[str, Array]:
+        return {
+            f"is full: raise its capacity above {self._tickets.shape[-1]}": self._full,
+            "was given a delay that is negative or NaN": self._backwards,
+        }
+
+    def _shown(self) -> dict[str, Any]:
+        return {"length": self.length}

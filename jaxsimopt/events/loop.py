@@ -1,0 +1,156 @@
+"""The event loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import in_range, is_traced, whole_number
+from jaxsimopt.base.pytree import as_arrays, select
+from jaxsimopt.engine import faults
+from jaxsimopt.events import recording
+from jaxsimopt.events.calendar import Calendar, Event
+from jaxsimopt.events.clock import Time
+from jaxsimopt.events.part import Part, condition, named_parts
+
+Step = Callable[[Any, Calendar, Event], tuple[Any, Calendar]]
+_MAX_EVENTS = 1_000_000  # a limit: seconds of work for a chunk that never ends
+
+
+class _Run(NamedTuple):
+    state: Any
+    calendar: Calendar
+    events: Array
+
+
+def run(
+    step: Step,
+    state: Any,
+    calendar: Calendar,
+    *,
+    horizon: Any = None,
+    events: Any = None,
+    until: Callable[[Any], Any] | None = None,
+    max_events: int = _MAX_EVENTS,
+) -> tuple[Any, Calendar]:
+    """Call `step(state, calendar, event)` for each event in turn; return the last pair it gave.
+
+    The run ends when the calendar is empty, or at the first of the limits below.
+
+    A full queue or calendar, or reaching `max_events`, is a fault. Called on plain values, this
+    raises an `OverflowError` that says what to raise. In an oracle, the replication fails, and
+    `solve`, `estimate` and `sweep` warn in those words. Under your own `jit` or `vmap`, the floats
+    of the state are NaN.
+
+    Args:
+        state: Any pytree, of parts and of your own arrays.
+        horizon: Events up to this time are handled, and the clock is then set to it.
+        events: How many events to handle.
+        until: A test of the state, such as `lambda state: state["waits"].count >= 1000`.
+
+    >>> def tick(count, calendar, event):
+    ...     return count + 1, calendar.schedule(1.0)
+    >>> count, calendar = jso.events.run(tick, 0, jso.events.Calendar(1).schedule(1.0), horizon=9.5)
+    >>> int(count), float(calendar.now.value)
+    (9, 9.5)
+    """
+    if not isinstance(calendar, Calendar):
+        raise TypeError(f"Call run(step, state, calendar) with a Calendar, not {calendar!r}.")
+    max_events = whole_number("max_events", max_events, most=2**31 - 2)
+    in_range("events", events, least=0)
+    in_range("horizon", horizon, least=0)
+    step = jax.jit(functools.partial(_checked, step))
+
+    def ahead(now: _Run) -> tuple[Array, Array, Array]:
+        """The next event's slot, whether it is wanted, and whether only the horizon bars it."""
+        delay, slot = now.calendar._next()
+        open_ = jnp.array(True) if events is None else now.events < events
+        if until is not None:
+            open_ &= ~condition(until(now.state))
+        due = delay < jnp.inf
+        if horizon is not None:
+            due &= delay <= horizon - now.calendar.now
+        return slot, open_ & due, open_ & ~due
+
+    def looked(now: _Run) -> tuple[_Run, Array, Array]:
+        slot, wanted, _ = ahead(now)
+        return now, slot, wanted & (now.events < max_events) & ~_any(_faults(now))
+
+    # Runs side by side go on until the last has ended, and one that has ended idles. Its result is
+    # put aside when it ends, which costs far less than guarding its state at every event.
+    def stretch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        result, live, inner = carry
+
+        def handle(inner: tuple[_Run, Array, Array]) -> tuple[_Run, Array, Array]:
+            now, slot, _ = inner
+            event, calendar = now.calendar._pop(slot, live)
+            state, calendar = step(now.state, calendar, event)
+            recording.note(event, state, calendar)
+            return looked(_Run(state, calendar, now.events + 1))
+
+        inner = lax.while_loop(lambda inner: ~in_any_run(live & ~inner[2]), handle, inner)
+        return select(live & ~inner[2], inner[0], result), live & inner[2], inner
+
+    start = _Run(_promoted(step, state, calendar), calendar, jnp.int32(0))
+    carry = start, jnp.array(True), looked(start)
+    end = lax.while_loop(lambda carry: in_any_run(carry[1]), stretch, carry)[0]
+    _, cut_short, at_horizon = ahead(end)
+    found = _faults(end)
+    found[f"The run reached max_events={max_events:,}: raise it, or give a horizon."] = (
+        cut_short & (end.events >= max_events)
+    )
+    calendar = end.calendar
+    if horizon is not None:
+        at_horizon &= (calendar.now < horizon) & (horizon < jnp.inf)
+        calendar = calendar._with(now=select(at_horizon, Time(horizon), calendar.now))
+    return _spoilt_by(found, (end.state, calendar))
+
+
+def _checked(step: Step, state: Any, calendar: Calendar, event: Event) -> tuple[Any, Calendar]:
+    result = step(state, calendar, event)
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Calendar)):
+        raise TypeError("step must return (state, calendar).")
+    return as_arrays(result)
+
+
+def _promoted(step: Step, state: Any, calendar: Calendar) -> Any:
+    """The state in the types that a step gives it, so that a sum of floats may start from 0."""
+    state = as_arrays(state)
+    after = jax.eval_shape(lambda: step(state, calendar, calendar._pop(0, jnp.array(True))[0]))[0]
+    if jax.tree.structure(after) != jax.tree.structure(state):
+        raise TypeError(
+            f"step must return a state of the form that it was given, {jax.tree.structure(state)}, "
+            f"not {jax.tree.structure(after)}."
+        )
+    return jax.tree.map(lambda a, b: a if a.dtype == b.dtype else a.astype(b.dtype), state, after)
+
+
+def _faults(now: _Run) -> dict[str, Array]:
+    parts = {f"The {type(p).__name__} in state{path}": p for path, p in named_parts(now.state)}
+    return {
+        f"{name} {words}.": jnp.any(flag)
+        for name, part in (parts | {"The Calendar": now.calendar}).items()
+        if isinstance(part, Part)
+        for words, flag in part._faults().items()
+    }
+
+
+def _any(found: dict[str, Array]) -> Array:
+    return functools.reduce(jnp.logical_or, found.values())
+
+
+def _spoilt_by(found: dict[str, Array], result: Any) -> Any:
+    if not is_traced(found) and _any(found):
+        raise OverflowError(" ".join(words for words, flag in found.items() if flag))
+    spoilt = _any({words: faults.mark(flag, words) for words, flag in found.items()})
+
+    def spoil(leaf: Array) -> Array:
+        return (
+            jnp.where(spoilt, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        )
+
+    return jax.tree.map(spoil, result)

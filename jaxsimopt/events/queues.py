@@ -1,0 +1,139 @@
+"""Waiting lines."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.pytree import static
+from jaxsimopt.events.part import Part, checked_capacity, condition, fitted, slots, where_slots
+
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Queue(Part):
+    """First come, first served.
+
+    Args:
+        capacity: Room in memory, not a rule of the model: to push to a full queue is a fault. For
+            customers who balk, push with `when=queue.length < limit`.
+        like: An example of an item: any pytree of numbers and `Time`s.
+
+    >>> queue = jso.events.Queue(8, like=0).push(7).push(9)
+    >>> first, queue = queue.pop()
+    >>> int(first), int(queue.length)
+    (7, 1)
+    """
+
+    length: Array
+    _head: Array
+    _items: Any  # a ring
+    _capacity: int = static()
+    _full: Array
+    _overdrawn: Array
+
+    def __init__(self, capacity: int, like: Any = None) -> None:
+        capacity, zero, no = checked_capacity(capacity), jnp.int32(0), jnp.array(False)
+        self._set(length=zero, _head=zero, _items=slots(like, capacity), _full=no, _overdrawn=no)
+        self._set(_capacity=capacity)
+
+    @property
+    def empty(self) -> Array:
+        return self.length == 0
+
+    @property
+    def first(self) -> Any:
+        """The item that `pop` would give. It means nothing if the queue is empty."""
+        return jax.tree.map(lambda room: room.at[self._head].get(**_UNCHECKED), self._items)
+
+    def push(self, item: Any = None, *, when: Any = True) -> Self:
+        fits, grown = self._grown(when)
+        place = jnp.where(fits, self._wrapped(self._head + self.length), self._capacity)
+        items = jax.tree.map(
+            lambda leaf, room: room.at[place].set(leaf, mode="drop", wrap_negative_indices=False),
+            fitted(item, self._items),
+            self._items,
+        )
+        return grown._with(_items=items)
+
+    def pop(self, *, when: Any = True) -> tuple[Any, Self]:
+        """The first item, and the rest. To pop an empty queue is a fault."""
+        when = condition(when)
+        taken = when & ~self.empty
+        return self.first, self._with(
+            length=self.length - taken,
+            _head=self._wrapped(self._head + taken),
+            _overdrawn=self._overdrawn | (when & self.empty),
+        )
+
+    def remove(self, test: Callable[[Any], Any], *, when: Any = True) -> tuple[Array, Self]:
+        """Take out the first item for which `test(item)` holds, as when a customer reneges.
+
+        Returns whether there was one, and the queue.
+        """
+        ranks = self._ranks()
+        matches = condition(when) & (ranks < self.length) & jax.vmap(test)(self._items)
+        rank = jnp.min(jnp.where(matches, ranks, self._capacity))
+        found = rank < self._capacity
+        return found, self._moved(ranks >= rank, -1)._with(length=self.length - found)
+
+    def _grown(self, when: Any) -> tuple[Array, Self]:
+        when = condition(when)
+        fits = when & (self.length < self._capacity)
+        return fits, self._with(length=self.length + fits, _full=self._full | (when & ~fits))
+
+    def _wrapped(self, place: Array) -> Array:
+        return jnp.where(place >= self._capacity, place - self._capacity, place)
+
+    def _ranks(self) -> Array:
+        """For each slot, how many are ahead of it."""
+        return self._wrapped(
+            np.arange(self._capacity, dtype=np.int32) + self._capacity - self._head
+        )
+
+    def _moved(self, filled: Array, by: int) -> Self:
+        """The slots `filled` take the items of their neighbours."""
+        rolled = jax.tree.map(lambda room: jnp.roll(room, by, axis=0), self._items)
+        return self._with(_items=where_slots(filled, rolled, self._items))
+
+    def _faults(self) -> dict[str, Array]:
+        return {
+            f"is full: raise its capacity above {self._capacity}": self._full,
+            "was popped while empty: pop with when=~queue.empty": self._overdrawn,
+        }
+
+    def _shown(self) -> dict[str, Any]:
+        return {"length": self.length}
+
+
+class PriorityQueue(Queue):
+    """The least `priority` first, and among equals the first to come.
+
+    A push costs time for every slot of the capacity.
+
+    >>> queue = jso.events.PriorityQueue(8, like=0).push(7, priority=2).push(9, priority=1)
+    >>> int(queue.first)
+    9
+    """
+
+    _priorities: Array
+
+    def __init__(self, capacity: int, like: Any = None) -> None:
+        super().__init__(capacity, like)
+        self._set(_priorities=jnp.zeros(self._capacity))
+
+    def push(self, item: Any = None, priority: Any = 0.0, *, when: Any = True) -> Self:
+        (fits, grown), ranks = self._grown(when), self._ranks()
+        rank = jnp.sum((ranks < self.length) & (self._priorities <= priority))
+        queue, chosen = grown._moved(fits & (ranks > rank), 1), fits & (ranks == rank)
+        return queue._with(
+            _items=where_slots(chosen, fitted(item, self._items), queue._items),
+            _priorities=jnp.where(chosen, jnp.asarray(priority, float), queue._priorities),
+        )
+
+    def _moved(self, filled: Array, by: int) -> Self:
+        priorities = jnp.where(filled, jnp.roll(self._priorities, by), self._priorities)
+        return super()._moved(filled, by)._with(_priorities=priorities)
