@@ -82,7 +82,8 @@ def with_numba(rng):
     ends, arrived = np.full(slots + 1, np.inf), np.zeros(slots + 1)  # the last is the next arrival
     queues, heads, tails = np.zeros((STATIONS, 1024)), np.zeros(3, np.int64), np.zeros(3, np.int64)
     ends[slots], total, count = 0.0, 0.0, 0
-    while ends[slot := np.argmin(ends)] <= HORIZON:
+    while ends.min() <= HORIZON:
+        slot = np.argmin(ends)
         now, job, left = ends[slot], arrived[slot], slot // SERVERS
         ends[slot], joins = np.inf, left + 1
         if slot == slots:

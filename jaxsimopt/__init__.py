@@ -27,7 +27,8 @@ from jaxsimopt.core.solver import Solver, State
 from jaxsimopt.core.spaces import Box, Lattice, Permutations, Space
 from jaxsimopt.core.status import Status
 from jaxsimopt.front.estimate import Evaluation, estimate
-from jaxsimopt.front.solve import Result, solve
+from jaxsimopt.front.result import Result
+from jaxsimopt.front.solve import solve
 from jaxsimopt.interop.host import HostOracle
 from jaxsimopt.interop.scenarios import ScenarioOracle
 from jaxsimopt.interop.simopt import from_simopt

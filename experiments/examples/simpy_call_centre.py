@@ -32,7 +32,8 @@ def simulate_day(staff, rng):
     return staff @ WAGES, [sum(waits) / CALLS - WAIT_LIMIT]
 
 
-problem = jso.Problem(jso.HostOracle(simulate_day, constraints=1), jso.Lattice([1, 1], [12, 12]))
+oracle = jso.HostOracle(simulate_day, constraints=1, workers=2)
+problem = jso.Problem(oracle, jso.Lattice([1, 1], [12, 12]))
 
 if __name__ == "__main__":
-    print(jso.solve(problem, budget=1000))
+    print(jso.solve(problem, budget=1000, out="call_centre_run"))  # Ctrl-C, and run it again

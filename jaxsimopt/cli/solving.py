@@ -13,12 +13,15 @@ import numpy as np
 from jaxsimopt.cli.lookup import build_problem, build_solver
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.status import Status
-from jaxsimopt.front.solve import Result, solve_repeatedly, status_text
+from jaxsimopt.front.result import Result, status_text
+from jaxsimopt.front.solve import solve_repeatedly
+from jaxsimopt.front.watching import Controls
+from jaxsimopt.interop.host import HostOracle
 from jaxsimopt.stats.summary import Summary, standing
 
 _SOLVER_PREFIX = "solver."
 _ANSWERS_SHOWN = 10
-_NO_FEASIBLE_POINT_EXIT = 3
+_NO_FEASIBLE_POINT_EXIT, _INTERRUPTED_EXIT = 3, 130
 
 
 def _number(context: click.Context, option: click.Parameter, text: str | None) -> Any:
@@ -48,6 +51,10 @@ def _literal(text: str) -> Any:
               help="Replications to estimate each answer.  [default: 1000]")  # fmt: skip
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE",
               help="A model parameter, or solver.NAME=VALUE for a solver setting.")  # fmt: skip
+@click.option("--out", type=click.Path(file_okay=False), metavar="FOLDER",
+              help="Record a HostOracle's calls here; the same command carries on.")  # fmt: skip
+@click.option("--time-limit", type=float, metavar="SECONDS", help="End the search early.")
+@click.option("--workers", type=int, metavar="N", help="Processes for a HostOracle's calls.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def solve_command(
     problem_name: str,
@@ -57,18 +64,31 @@ def solve_command(
     macroreps: int,
     post_replications: int | None,
     assignments: tuple[str, ...],
+    out: str | None,
+    time_limit: float | None,
+    workers: int | None,
     as_json: bool,
 ) -> None:
     """Solve PROBLEM: a name from `list`, or model.py:name.
 
-    Exits with 3 if no run found a feasible point.
+    Exits with 3 if no run found a feasible point, and with 130 after Ctrl-C.
     """
+    controls = Controls(out, time_limit)
     parameters, settings = _split(assignments)
     if settings and solver is None:
         raise click.UsageError("Name the solver with --solver to change its settings.")
     problem = build_problem(problem_name, parameters)
+    if workers is not None:
+        problem = _on_workers(problem, workers)
     chosen = None if solver is None else build_solver(solver, settings)
-    results = solve_repeatedly(problem, chosen, budget, seed, macroreps, post_replications)
+    try:
+        results = solve_repeatedly(
+            problem, chosen, budget, seed, macroreps, post_replications, None, controls
+        )
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "result"):
+            raise
+        results = [interrupt.result]
     heading = {
         "problem": problem_name,
         "solver": results[0].solver.label,
@@ -83,10 +103,24 @@ def solve_command(
     if as_json or not sys.stdout.isatty():  # the printed result may be going where nobody reads it
         for words in _warned_of(results):
             click.echo(f"Warning: {words}", err=True)
+    if results[0].status == Status.INTERRUPTED:
+        raise click.exceptions.Exit(_INTERRUPTED_EXIT)
     if all(result.status == Status.NO_FEASIBLE_POINT for result in results):
         words = status_text(Status.NO_FEASIBLE_POINT, problem.constraint_count)
         click.echo(f"Error: {words}", err=True)
         raise click.exceptions.Exit(_NO_FEASIBLE_POINT_EXIT)
+
+
+def _on_workers(problem: Problem, workers: int) -> Problem:
+    oracle = problem.oracle
+    if not isinstance(oracle, HostOracle):
+        raise click.UsageError("--workers is for a HostOracle; a JAX oracle is vectorised instead.")
+    constraints = oracle.constraint_count if oracle._settled else None
+    return problem.replace(
+        oracle=HostOracle(
+            oracle.fn, constraints=constraints, workers=workers, batched=oracle.batched
+        )
+    )
 
 
 def _split(assignments: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -102,9 +136,8 @@ def _split(assignments: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]
 
 
 def _as_dictionary(result: Result) -> dict[str, Any]:
-    fields = {
-        name: value for name, value in vars(result).items() if name not in ("history", "solver")
-    }
+    left_out = ("history", "solver", "_evaluations")
+    fields = {name: value for name, value in vars(result).items() if name not in left_out}
     return fields | {"status": result.status.name}
 
 

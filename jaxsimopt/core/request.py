@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsimopt.base.pytree import Node, select, static
 from jaxsimopt.base.settings import flag
-from jaxsimopt.engine.rows import Moments
+from jaxsimopt.engine.rows import Moments, sample_moments_on_host
 from jaxsimopt.engine.streams import as_key
 
 # A limit: rare failures are dropped from the mean; past this share, the point counts as failed.
@@ -118,17 +118,8 @@ class Estimates(Node):
         rows = [np.asarray(row, float) for row in samples]
         rows = [row[:, None] if row.ndim == 1 else row for row in rows]
         outputs = max(row.shape[1] for row in rows)
-        mean, variance = np.full((len(rows), outputs), np.nan), np.zeros((len(rows), outputs))
-        count = np.array([len(row) for row in rows], np.int32)
-        failures = count.copy()
-        for i, row in enumerate(rows):
-            good = row[np.isfinite(row).all(axis=1)]
-            failures[i] -= len(good)
-            if len(good):
-                shifted = good - good[0]  # keeps a constant output exact
-                mean[i] = good[0] + shifted.mean(axis=0)
-                variance[i] = shifted.var(axis=0, ddof=int(len(good) > 1))
-        return cls(count, mean, variance, failures)  # type: ignore[arg-type]
+        values = np.concatenate([np.zeros((0, outputs)), *(row for row in rows if len(row))])
+        return cls(*sample_moments_on_host(values, np.array([len(row) for row in rows])))
 
     @property
     def successes(self) -> Array:

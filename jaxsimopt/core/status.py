@@ -17,6 +17,9 @@ class Status(enum.IntEnum):
     NO_FEASIBLE_POINT = 4
     ALL_FAILED = 5
     STALLED = 6
+    TIME_LIMIT = 7
+    STOPPED = 8
+    INTERRUPTED = 9
 
     @property
     def message(self) -> str:
@@ -37,4 +40,7 @@ _MESSAGES = {
         "finite."
     ),
     Status.STALLED: "The solver found nothing more to simulate.",
+    Status.TIME_LIMIT: "The time limit ended the search before the budget was spent.",
+    Status.STOPPED: "The callback ended the search before the budget was spent.",
+    Status.INTERRUPTED: "The run was interrupted; its answer has not been estimated afresh.",
 }

@@ -18,7 +18,7 @@ from jaxsimopt.core.run import Progress, Trace
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.drivers import programs
 from jaxsimopt.drivers.host_loop import run_on_host
-from jaxsimopt.drivers.stepping import run_apart
+from jaxsimopt.drivers.stepping import run_apart, so_far_on_interrupt
 from jaxsimopt.engine.streams import as_key
 
 _SEGMENT_SECONDS = 0.25  # fitted: between progress reports, and so the wait after Ctrl-C
@@ -213,15 +213,16 @@ def run_batch(
         advance = programs.ready(_advance, batch, progress, np.uint32(0))
     spent = 0 if begun is None else int(begun.state.replications.sum())
     steps, outstanding = _FIRST_STEPS, int(batch.budgets.sum(dtype=np.int64)) - spent
-    while outstanding:
-        if stop.is_set():
-            raise InterruptedError
-        began = time.perf_counter()
-        progress, left = advance(batch, progress, np.uint32(steps))
-        before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
-        report(before - outstanding)
-        speed_up = _SEGMENT_SECONDS / (time.perf_counter() - began + 1e-9)
-        steps = int(np.clip(steps * min(speed_up, _MOST_GROWTH), 1, _MOST_STEPS))
+    with so_far_on_interrupt(lambda: take(to_host(progress), 0)):
+        while outstanding:
+            if stop.is_set():
+                raise InterruptedError
+            began = time.perf_counter()
+            progress, left = advance(batch, progress, np.uint32(steps))
+            before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
+            report(before - outstanding)
+            speed_up = _SEGMENT_SECONDS / (time.perf_counter() - began + 1e-9)
+            steps = int(np.clip(steps * min(speed_up, _MOST_GROWTH), 1, _MOST_STEPS))
     return to_host(progress).trace(np)
 
 

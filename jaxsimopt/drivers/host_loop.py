@@ -1,24 +1,48 @@
-"""Runs whose oracle is outside JAX: a Python loop over the compiled `tell`."""
+"""One run, a step at a time from Python: for an oracle outside JAX, or a run that is watched."""
 
 import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.oracle import ConstraintsDiscovered, SimulationError
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.run import History, Trace
+from jaxsimopt.core.request import Estimates
+from jaxsimopt.core.run import Trace
 from jaxsimopt.core.simulate import simulate
-from jaxsimopt.core.solver import Solver, State
+from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.spaces.float64 import inside
 from jaxsimopt.core.status import Status
+from jaxsimopt.drivers import programs
+from jaxsimopt.drivers.stepping import (
+    Packed,
+    Start,
+    first_step,
+    oracle_options,
+    oracle_step,
+    solver_step,
+)
+from jaxsimopt.interop import ledger
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
+
+
+class Step(NamedTuple):
+    """What a watcher sees after a step. `x` gives the recommendation, at a small cost."""
+
+    replications: int
+    x: Callable[[], np.ndarray]
+    points: np.ndarray
+    estimates: Estimates
+
+
+Watcher = Callable[[Step], Status | None]  # a status ends the run
 
 
 def restarting_on_discovery(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
@@ -28,6 +52,8 @@ def restarting_on_discovery(function: Callable[Arguments, Outcome]) -> Callable[
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
         with contextlib.suppress(ConstraintsDiscovered):
             return function(*args, **kwargs)
+        if book := ledger.current():
+            book.start_again()
         return function(*args, **kwargs)
 
     return wrapped
@@ -40,38 +66,69 @@ def run_on_host(
     checkpoints: np.ndarray,
     report: Callable[[float], Any],
     stop: threading.Event,
+    watch: Watcher | None = None,
 ) -> Trace:
-    """One run, whose solver works in float64 as the simulator does.
+    """Around a `HostOracle` the solver works in float64, as the simulator does.
 
-    A `SimulationError` leaves with the run so far attached.
+    A `SimulationError` or a `KeyboardInterrupt` leaves with the run so far attached.
     """
-    budget = int(checkpoints[-1])
-    with jax.enable_x64(True):
-        state = solver.init(problem, key_words, budget)  # type: ignore[arg-type]
-        on_device = jax.device_put(solver)
-        x = np.asarray(solver.recommend(state))
-    history, spent = History(checkpoints, np.tile(x, (len(checkpoints), 1))), 0
+    budget, precision = int(checkpoints[-1]), functools.partial(working_precision, problem.external)
+    solver.check(problem, budget)
+    structure = solver._structure(problem, budget)
+    start = Start(
+        solver, problem.space, problem.x0, key_words, np.int32(budget), checkpoints, structure
+    )
+    with precision():
+        left, request, run, settings = programs.call(first_step, start, options=programs.RUNS_ONCE)
+    spent, status, tell = 0, None, None
 
-    def trace(state: State) -> Trace:
-        points = inside(problem.space, history.x)
-        return Trace(points[-1], spent, int(state.status), state, history.replace(x=points))
+    def trace() -> Trace:
+        with precision():
+            found = jax.device_get(run).opened(as_keys=np.asarray).trace(np)
+            state = programs.call(_state, run, options=programs.RUNS_ONCE)
+        points = inside(problem.space, found.history.x) if problem.external else found.history.x
+        history = found.history.replace(x=points)
+        return Trace(points[-1], spent, int(status or found.status), state, history)
 
-    while int(state.status) == Status.RUNNING:
-        if stop.is_set():
-            raise InterruptedError
-        try:
-            estimates = simulate(problem, solver.ask(state))
-        except SimulationError as error:
-            error.trace, error.solver = trace(state), solver
+    def recommended() -> np.ndarray:
+        x = jax.device_get(run).opened(as_keys=np.asarray).trace(np).x
+        return inside(problem.space, x[None])[0] if problem.external else x
+
+    try:
+        while int(left) and not status:
+            if stop.is_set():
+                raise InterruptedError
+            asked = jax.device_get(request).opened(as_keys=np.asarray)
+            if problem.external:
+                estimates = simulate(problem, asked)
+                answer = Packed.on_host(estimates)
+            else:
+                model = problem.blind()
+                answer = programs.call(oracle_step, model, request, options=oracle_options(model))
+                estimates = jax.device_get(answer).opened()
+            with precision():
+                tell = tell or programs.ready(
+                    solver_step, settings, run, answer, options=programs.BOOKKEEPING
+                )
+                left, request, run = tell(settings, run, answer)
+            before, spent = spent, spent + int(estimates.count.sum())
+            report(spent - before)
+            status = watch(Step(spent, recommended, asked.points, estimates)) if watch else None
+            status = status if int(left) else None
+    except ledger.TimeIsUp:
+        status = Status.TIME_LIMIT
+    except (SimulationError, KeyboardInterrupt) as error:
+        error.trace, error.solver = trace(), solver  # type: ignore[union-attr]
+        if isinstance(error, SimulationError):
             error.add_note(
                 f"The run so far is in this error's `trace`: after {spent:,} replications it "
-                f"recommended x = {history.x[-1].tolist()}."
+                f"recommended x = {error.trace.x.tolist()}."
             )
-            raise
-        with jax.enable_x64(True):
-            state = on_device.tell(state, estimates)
-            before, spent = spent, int(state.replications)
-            history.x[checkpoints >= spent] = np.asarray(solver.recommend(state))
-        report(spent - before)
+        raise
     report(budget - spent)
-    return trace(state)
+    return trace()
+
+
+@jax.jit
+def _state(run: Packed) -> Any:
+    return run.opened().state

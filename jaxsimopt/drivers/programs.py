@@ -165,11 +165,11 @@ def call(jitted: Any, *arguments: Any, options: Any = None) -> Any:
     return prepare(jitted, *arguments, options=options)(*arguments)
 
 
-def ready(jitted: Any, *arguments: Any) -> Callable[..., Any]:
+def ready(jitted: Any, *arguments: Any, options: Any = None) -> Callable[..., Any]:
     """A function for arguments like these, which has been compiled."""
     if not available():
         jitted(*arguments)
         return jitted
-    program = prepare(jitted, *arguments)
+    program = prepare(jitted, *arguments, options=options)
     program.on_leaves  # noqa: B018 (it waits)
     return program

@@ -5,9 +5,11 @@ compile side by side. The price is two dispatches a step, which a long run escap
 the fused program.
 """
 
+import contextlib
+import functools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -27,6 +29,7 @@ from jaxsimopt.engine.streams import as_key, wrap_words
 # Counted in steps, not seconds: the two programs may round differently, and a seed must not.
 _MOST_STEPS = 10_000  # fitted: about as long as the fused program takes to compile
 _STEPS_AT_ONCE = 8  # fitted: between looks at the run, each of which waits for it
+_name = functools.cache(str)  # NumPy is slow to name a dtype
 
 
 class Packed(Node):
@@ -51,9 +54,21 @@ class Packed(Node):
         ]
         return cls(buffers, structure, layout)
 
+    @classmethod
+    def on_host(cls, tree: Any) -> "Packed":
+        """`of`, for NumPy arrays."""
+        arrays, structure = jax.tree.flatten(tree)
+        names = [_name(array.dtype) for array in arrays]
+        buffers: list[Any] = [
+            np.concatenate([a.ravel() for a, own in zip(arrays, names, strict=True) if own == name])
+            for name in sorted(set(names))
+        ]
+        layout = tuple((name, a.shape, False) for name, a in zip(names, arrays, strict=True))
+        return cls(buffers, structure, layout)
+
     def opened(self, as_keys: Callable[[Any], Any] = wrap_words) -> Any:
         """The pytree, with `as_keys` applied to the raw data of each key."""
-        buffers = {buffer.dtype.name: buffer for buffer in self.buffers}
+        buffers = {_name(buffer.dtype): buffer for buffer in self.buffers}
         used, leaves = dict.fromkeys(buffers, 0), []
         for dtype, shape, key in self.layout:
             first, used[dtype] = used[dtype], used[dtype] + math.prod(shape)
@@ -62,7 +77,7 @@ class Packed(Node):
         return self.tree.unflatten(leaves)
 
 
-class _Start(Node):
+class Start(Node):
     solver: Solver
     space: Any
     x0: Any
@@ -84,7 +99,8 @@ def _handed_on(solver: Solver, progress: Progress) -> tuple[Array, Packed, Packe
     return state.remaining * state.running, Packed.of(request), Packed.of(progress)
 
 
-def _first_step(start: _Start) -> tuple[Array, Packed, Packed, Packed]:
+@jax.jit
+def first_step(start: Start) -> tuple[Array, Packed, Packed, Packed]:
     solver = start.solver
 
     def begin(words: Array, budget: Array) -> Progress:
@@ -95,13 +111,15 @@ def _first_step(start: _Start) -> tuple[Array, Packed, Packed, Packed]:
     return *_handed_on(solver, progress), Packed.of(solver)
 
 
-def _oracle_step(problem: Problem, request: Packed) -> Packed:
+@jax.jit
+def oracle_step(problem: Problem, request: Packed) -> Packed:
     opened: Request = request.opened()
     lone = opened.counts.ndim == 1
     return Packed.of(_each_run(lambda own: simulate(problem, own), lone, opened))
 
 
-def _solver_step(settings: Packed, run: Packed, answer: Packed) -> tuple[Array, Packed, Packed]:
+@jax.jit
+def solver_step(settings: Packed, run: Packed, answer: Packed) -> tuple[Array, Packed, Packed]:
     solver, progress = settings.opened(), run.opened()
 
     def step(progress: Progress, estimates: Estimates) -> Progress:
@@ -126,12 +144,12 @@ def run_apart(
     `meanwhile` is called while the programs compile.
     """
     structure = solver._structure(problem, int(checkpoints[-1]))
-    start = _Start(solver, problem.space, problem.x0, key_words, budgets, checkpoints, structure)
+    start = Start(solver, problem.space, problem.x0, key_words, budgets, checkpoints, structure)
     problem = problem.blind()
-    first = prepare(_first_step, start, options=RUNS_ONCE)
+    first = prepare(first_step, start, options=RUNS_ONCE)
     _, request, run, settings = first.outputs
-    oracle = prepare(_oracle_step, problem, request, options=oracle_options(problem))
-    step = prepare(_solver_step, settings, run, oracle.outputs, options=BOOKKEEPING)
+    oracle = prepare(oracle_step, problem, request, options=oracle_options(problem))
+    step = prepare(solver_step, settings, run, oracle.outputs, options=BOOKKEEPING)
     meanwhile()
 
     left, request, run, settings = first(start)
@@ -140,16 +158,27 @@ def run_apart(
     asked, held, size = request.buffers, run.buffers, len(request.buffers)
     total = int(budgets.sum(dtype=np.int64))
     outstanding, steps = total, 0
-    while not stop.is_set():
-        before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
-        report(before - outstanding)
-        if not outstanding or (steps >= _MOST_STEPS and 2 * outstanding > total):
-            return run.replace(buffers=held)
-        for _ in range(_STEPS_AT_ONCE):
-            left, *buffers = tell(*settings.buffers, *held, *ask(*model, *asked))
-            asked, held = buffers[:size], buffers[size:]
-        steps += _STEPS_AT_ONCE
+    with so_far_on_interrupt(lambda: jax.device_get(run.replace(buffers=held)).opened(np.asarray)):
+        while not stop.is_set():
+            before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
+            report(before - outstanding)
+            if not outstanding or (steps >= _MOST_STEPS and 2 * outstanding > total):
+                return run.replace(buffers=held)
+            for _ in range(_STEPS_AT_ONCE):
+                left, *buffers = tell(*settings.buffers, *held, *ask(*model, *asked))
+                asked, held = buffers[:size], buffers[size:]
+            steps += _STEPS_AT_ONCE
     raise InterruptedError
+
+
+@contextlib.contextmanager
+def so_far_on_interrupt(progress: Callable[[], Progress]) -> Iterator[None]:
+    """Ctrl-C leaves with the `trace` of the run attached."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.trace = progress().trace(np)  # type: ignore[attr-defined]
+        raise
 
 
 def oracle_options(problem: Problem) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """The engine's input and output: the bare arrays of a `Request` and of its `Estimates`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsimopt.base.pytree import Node, static
@@ -52,3 +53,21 @@ class Moments(NamedTuple):
         return Moments(
             self.replications + other.replications, mean, variance, self.failures + other.failures
         )
+
+
+def sample_moments_on_host(values: np.ndarray, sizes: np.ndarray) -> tuple[Any, ...]:
+    """The `Moments` of consecutive groups of rows, in NumPy. One that is not finite failed."""
+    rows, outputs = len(sizes), values.shape[1]
+    finite = np.isfinite(values).all(axis=1)
+    owner, good = np.repeat(np.arange(rows), sizes)[finite], values[finite]
+    successes = np.bincount(owner, minlength=rows)
+    mean, variance = np.full((rows, outputs), np.nan), np.zeros((rows, outputs))
+    if (counts := successes[successes > 0]).size:
+        firsts = np.cumsum(counts) - counts
+        shifted = good - np.repeat(good[firsts], counts, axis=0)  # keeps a constant output exact
+        shift = np.add.reduceat(shifted, firsts) / counts[:, None]
+        squares = np.add.reduceat((shifted - np.repeat(shift, counts, axis=0)) ** 2, firsts)
+        mean[successes > 0] = good[firsts] + shift
+        variance[successes > 0] = squares / np.maximum(counts - 1, 1)[:, None]
+    sizes = np.asarray(sizes, np.int32)
+    return sizes, mean, variance, (sizes - successes).astype(np.int32)

@@ -22,9 +22,9 @@ def once(array: Array) -> Array:
 
     XLA never repeats a division, and this one is by 1 for every number.
     """
-    if not jnp.issubdtype(array.dtype, jnp.floating):
+    if not isinstance(array, jax.Array) or not jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    return lax.div(array, 1 + (array != array).astype(array.dtype))
+    return array / (1 + (array != array).astype(array.dtype))
 
 
 def stored(array: Array) -> Array:

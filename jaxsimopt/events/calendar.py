@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.pytree import select, take
+from jaxsimopt.engine.walls import once
 from jaxsimopt.events.clock import Time
 from jaxsimopt.events.part import Part, checked_capacity, condition, fitted, slots, where_slots
 
@@ -65,15 +66,15 @@ class Calendar(Part):
         when = condition(when) & (delay != jnp.inf)
         if data is None:
             data = jax.tree.map(lambda room: jnp.zeros_like(room[0]), self._events.data)
-        event = fitted(Event(self.now + delay, kind, data), self._events)
-        places = np.arange(len(self._tickets), dtype=np.int32)
-        first = jnp.min(jnp.where(self._tickets == _FREE, places, _FREE))
-        chosen = when & (places == first)
+        event = jax.tree.map(once, fitted(Event(self.now + delay, kind, data), self._events))
+        places = jnp.arange(len(self._tickets), dtype=jnp.float32)  # floats are cheaper to store
+        first = jnp.min(jnp.where(self._tickets == _FREE, places, jnp.inf))
+        chosen = places == once(jnp.where(when, first, -1))
         return self._with(
             _events=where_slots(chosen, event, self._events),
             _tickets=jnp.where(chosen, self._issued, self._tickets),
             _issued=self._issued + when,
-            _full=self._full | (when & (first == _FREE)),
+            _full=self._full | (when & (first == jnp.inf)),
             _backwards=self._backwards | (when & ~jnp.greater_equal(delay, 0)),
         )
 

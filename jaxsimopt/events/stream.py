@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsimopt.base.pytree import static
 from jaxsimopt.engine.streams import as_key, stepped
+from jaxsimopt.engine.walls import once
 from jaxsimopt.events.part import Part, condition
 
 
@@ -40,7 +41,7 @@ class Stream(Part):
 
     def at(self, index: Any) -> Any:
         """Draw number `index`. Numbering by customer keeps draws aligned best."""
-        return self._sampler(stepped(self._key, index))
+        return jax.tree.map(once, self._sampler(stepped(self._key, index)))
 
     def draw(self, *, when: Any = True) -> tuple[Any, Self]:
         """The next draw, and the stream; which moves on only `when`."""

@@ -2,96 +2,42 @@
 
 import contextlib
 import dataclasses
+import functools
+import os
+import threading
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsimopt.base.checks import MAX_REPLICATIONS, whole_number
+from jaxsimopt.base.checks import whole_number
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.run import CHECKPOINTS, History, Trace, check_solver, checkpoint_budgets
+from jaxsimopt.core.run import CHECKPOINTS, Trace, check_solver, checkpoint_budgets
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.batches import run_many
-from jaxsimopt.drivers.host_loop import restarting_on_discovery
+from jaxsimopt.drivers.fault_search import faults_in_search
+from jaxsimopt.drivers.host_loop import restarting_on_discovery, run_on_host
 from jaxsimopt.drivers.progress_bar import progress_bar
 from jaxsimopt.engine.streams import Purpose, seed_words
-from jaxsimopt.front import cautions
 from jaxsimopt.front.estimate import (
     check_problem,
-    describe,
-    summarise,
-    warn_of_failures,
 )
+from jaxsimopt.front.judging import judged, usual_post_replications
 from jaxsimopt.front.pilot import HOST_PILOT, Events, find_events
-from jaxsimopt.front.sampling import batch_sizes, prepare_sampling, sample_batches
-from jaxsimopt.solvers.candidates.parts.among import AmongCandidates
+from jaxsimopt.front.result import Result, table_of_calls
+from jaxsimopt.front.resuming import kept_in
+from jaxsimopt.front.sampling import prepare_sampling
+from jaxsimopt.front.watching import Controls, Watcher
+from jaxsimopt.interop import ledger
 from jaxsimopt.solvers.default import choose_solver
 from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
-from jaxsimopt.stats.summary import CONFIDENCE, Summary
 
-POST_REPLICATIONS = 1000  # chosen
-_LEAST_ON_HOST, _SHARE_ON_HOST = 30, 0.1  # chosen: replications, and their share of the budget
-_EVENTS = 150  # derived: at the limit, that tell 1.5 times the limit from the limit itself
-_MOST_FOR_EVENTS = 10  # limit: times the budget
-_START_SHARE = 0.25  # fitted: of a `HostOracle`'s post-replications, for the check of the start
 _ROOM_FOR_A_PILOT = 10  # fitted: times its size
-_MOSTLY_FAILING = (
-    "At every point tried, over a tenth of the replications returned NaN or infinity. Mend the "
-    "oracle, or have it return a finite penalty where it fails."
-)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Result:
-    """What `solve` returns, in the user's sign.
-
-    Attributes:
-        objective: At `x`, from fresh replications that the search never saw.
-        constraints: Likewise, one entry for each stochastic constraint.
-        feasibility: The probability, on those replications, that every constraint holds.
-        replications: Spent by the search; never more than the budget.
-        post_replications: Spent afterwards, on `objective` and `constraints`.
-        failures: Replications of the search that gave NaN or infinity.
-        solver: The one that ran, which says what `solve` picked if it was given none.
-        details: Whatever else that solver reports.
-        warnings: What the checks of the answer found wrong, and what to try. `solve` issues each
-            as a `RuntimeWarning`.
-        check_replications: Spent on those checks, besides. It is 0 for a `HostOracle`, whose
-            checks come out of `post_replications`.
-
-    >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
-    >>> result = jso.solve(problem, jso.solvers.RSPLINE(), budget=100)
-    >>> result.objective.interval, result.status.name
-    ((0.0, 0.0), 'BUDGET_SPENT')
-    """
-
-    x: np.ndarray
-    objective: Summary
-    constraints: Summary
-    feasibility: float
-    replications: int
-    post_replications: int
-    failures: int
-    status: Status
-    history: History
-    solver: Solver
-    details: dict[str, Any]
-    warnings: tuple[str, ...] = ()
-    check_replications: int = 0
-
-    def __repr__(self) -> str:
-        lines = {
-            "solver": self.solver.label,
-            "replications": f"{self.replications:,}, and {self.post_replications:,} to estimate",
-            "status": status_text(self.status, np.size(self.constraints.mean)),
-        }
-        if self.failures:
-            lines["failures"] = f"{self.failures:,} replications gave NaN or infinity"
-        lines |= {name: text for name, text in self.details.items() if isinstance(text, str)}
-        return describe(self, lines) + "".join(f"\n  WARNING      {w}" for w in self.warnings)
+_EXTENSIONS = 2**31  # derived: the streams of a run's extensions lie past any macroreplication's
 
 
 def solve(
@@ -102,6 +48,9 @@ def solve(
     seed: int = 0,
     post_replications: int | None = None,
     progress: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Search with at most `budget` replications, then estimate the answer afresh.
 
@@ -111,8 +60,17 @@ def solve(
             more for a chance constraint on a rare event; or for a `HostOracle` a tenth of the
             budget, between 30 and 1,000. With 0, the estimates are NaN and nothing is checked.
         progress: Whether to show a progress bar; by default, only on a terminal.
+        out: A folder in which each call of a `HostOracle` is recorded as it finishes. The same
+            `solve` then carries on after an interruption, a larger budget extends the run, and
+            another model, space, solver or seed is refused.
+        time_limit: Seconds, after which the search ends with `Status.TIME_LIMIT`. A call under way
+            here is not cut short. The default `post_replications` shrink to fit.
+        callback: Called after each step with an object that has the recommended `x`, its sample
+            mean `objective` (NaN if it has none), `replications`, `budget` and `seconds`. A true
+            answer ends the search with `Status.STOPPED`.
 
     Raises:
+        KeyboardInterrupt: On Ctrl-C, with the `result` so far as an attribute once there is one.
         ValueError: If the solver does not fit, the budget is too small for its first step, or
             every replication fails. A `RuntimeWarning` says if the answer breaks a constraint, is
             worse than the start, or is otherwise in doubt.
@@ -121,13 +79,15 @@ def solve(
     >>> jso.solve(problem, budget=1000).x
     array([3], dtype=int32)
     """
-    (result,) = solve_repeatedly(problem, solver, budget, seed, 1, post_replications, progress)
+    controls = Controls(out, time_limit, callback)
+    (result,) = solve_repeatedly(
+        problem, solver, budget, seed, 1, post_replications, progress, controls
+    )
     for words in result.warnings:
         warnings.warn(words, RuntimeWarning, stacklevel=2)
     return result
 
 
-@restarting_on_discovery
 def solve_repeatedly(
     problem: Problem,
     solver: Solver | None,
@@ -136,138 +96,170 @@ def solve_repeatedly(
     macroreps: int,
     post_replications: int | None = None,
     progress: bool | None = None,
+    controls: Controls | None = None,
 ) -> list[Result]:
     """Independent runs in one batch. The first is the run that `solve` makes with this seed."""
     check_problem(problem)
-    budget = whole_number("budget", budget)
-    indices = range(whole_number("macroreps", macroreps, most=100_000))
-    keys, automatic = seed_words(seed, Purpose.SEARCH, indices), solver is None
+    if solver is not None:
+        check_solver(solver)
+    budget, controls = whole_number("budget", budget), controls or Controls()
+    seed = whole_number("seed", seed, least=0, most=2**64 - 1)
+    macroreps = whole_number("macroreps", macroreps, most=100_000)
     if post_replications is not None:
         post_replications = whole_number("post_replications", post_replications, least=0)
-    affordable = automatic and budget >= _ROOM_FOR_A_PILOT * HOST_PILOT
+    if macroreps > 1 and controls.any():
+        raise ValueError("A folder or a time limit is for one run. For many, use sweep.")
+    book = ledger.Ledger()
+    with contextlib.ExitStack() as stack:
+        budgets = [budget]
+        if controls.out is not None:
+            folder = Path(controls.out)
+            budgets = stack.enter_context(kept_in(folder, problem, solver, budget, seed, book))
+        stack.enter_context(ledger.in_force(book if macroreps == 1 else None))
+        plan = _Plan(problem, solver, budgets, seed, macroreps, post_replications, progress)
+        return _solved(plan, controls, book)
+
+
+class _Plan(NamedTuple):
+    """An extended run has several budgets. Each stage starts from the last one's answer."""
+
+    problem: Problem
+    solver: Solver | None
+    budgets: list[int]
+    seed: int
+    macroreps: int
+    post_replications: int | None
+    progress: bool | None
+
+
+@dataclasses.dataclass
+class _Search:
+    """How far the runs have come."""
+
+    solver: Solver  # as the user knows it
+    running: Solver
+    traces: list[Trace] = dataclasses.field(default_factory=list)
+
+
+@restarting_on_discovery
+def _solved(plan: _Plan, controls: Controls, book: ledger.Ledger) -> list[Result]:
+    problem, budget = plan.problem, plan.budgets[-1]
+    affordable = plan.solver is None and plan.budgets[0] >= _ROOM_FOR_A_PILOT * HOST_PILOT
     events, pilot = None, 0
     if problem.constraint_count and (affordable or not problem.external):
         events, pilot = find_events(problem)
     charged = pilot if problem.external else 0
-    if solver is None:
-        solver = running = choose_solver(problem, budget - charged, events)
-    else:
-        check_solver(solver)
-        solver = solver.adapted_to(problem)
-        running = rescaled_where_needed(solver, problem.space)
-    solver.check(problem, budget)
+    search = _Search(*_solvers(problem, plan.solver, plan.budgets[0] - charged, events))
+    search.solver.check(problem, plan.budgets[0])
 
+    def result(trace: Trace, run: int, replications: int) -> Result:
+        words = seed_words(plan.seed, Purpose.POST_REPLICATION, [run])[0]
+        automatic = plan.solver is None
+        found = judged(problem, search.running, trace, words, replications, events, automatic)
+        recorded = problem.external and plan.macroreps == 1 and book.entries()
+        return dataclasses.replace(
+            found,
+            solver=search.solver,
+            # The calls of a step that was cut short were made too.
+            replications=book.count(ledger.SEARCH) if recorded else found.replications + charged,
+            check_replications=found.check_replications + pilot - charged,
+            _evaluations=functools.partial(table_of_calls, recorded, problem.oracle.batched)
+            if recorded
+            else None,
+        )
+
+    try:
+        book.deadline = controls.search_deadline(
+            problem.external and plan.post_replications is None
+        )
+        _search(plan, search, events, charged, controls, book.deadline)
+        book.deadline, book.purpose = np.inf, ledger.ESTIMATE
+        replications = plan.post_replications
+        if replications is None:
+            replications = controls.affordable(
+                usual_post_replications(problem, budget, events), book
+            )
+        return [result(trace, run, replications) for run, trace in enumerate(search.traces)]
+    except SimulationError as error:
+        if error.trace is None and search.traces:
+            error.trace, error.solver = search.traces[0], search.running
+        raise
+    except KeyboardInterrupt as interrupt:
+        if search.traces and plan.macroreps == 1:
+            so_far = result(search.traces[0].replace(status=Status.INTERRUPTED), 0, 0)
+            interrupt.result = so_far  # type: ignore[attr-defined]
+            interrupt.add_note(f"The best so far is this exception's `result`:\n{so_far}")
+        raise
+
+
+def _solvers(
+    problem: Problem, solver: Solver | None, budget: int, events: Events | None
+) -> tuple[Solver, Solver]:
+    if solver is None:
+        chosen = choose_solver(problem, budget, events)
+        return chosen, chosen
+    solver = solver.adapted_to(problem)
+    return solver, rescaled_where_needed(solver, problem.space)
+
+
+def _search(
+    plan: _Plan,
+    search: _Search,
+    events: Events | None,
+    charged: int,
+    controls: Controls,
+    deadline: float,
+) -> None:
+    """Leaves its traces in `search`, even if it is interrupted."""
+    problem, budget, done = plan.problem, plan.budgets[-1], charged
     checkpoints = checkpoint_budgets(budget, CHECKPOINTS)
-    with progress_bar(budget * len(indices), progress, solver.label) as report:
-        own, meanwhile = np.maximum(checkpoints - charged, 0), lambda: prepare_sampling(problem)
-        traces = run_many(running, problem, keys, own, report, meanwhile)
+    with progress_bar(budget * plan.macroreps, plan.progress, search.solver.label) as bar:
+        for stage, end in enumerate(plan.budgets):
+            indices = [_EXTENSIONS + stage] if stage else range(plan.macroreps)
+            keys, earlier = seed_words(plan.seed, Purpose.SEARCH, indices), search.traces
+            solvers = search.solver, search.running
+            if stage:
+                problem = plan.problem.replace(x0=earlier[0].x)
+                solvers = _solvers(problem, plan.solver, end - done, events)
+            own = np.clip(checkpoints - done, 0, end - done).astype(np.int32)
+            try:
+                if plan.macroreps == 1 and (problem.external or controls.any()):
+                    watch = Watcher(problem, controls, deadline, bar, done, budget)
+                    stop = threading.Event()
+                    traces = [run_on_host(solvers[1], problem, keys[0], own, bar, stop, watch)]
+                else:
+                    meanwhile = functools.partial(prepare_sampling, problem)
+                    traces = run_many(solvers[1], problem, keys, own, bar, meanwhile)
+            except KeyboardInterrupt as interrupt:
+                if plan.macroreps == 1 and (trace := getattr(interrupt, "trace", None)):
+                    search.solver, search.running = solvers
+                    search.traces = [_joined(earlier, trace, checkpoints, done)]
+                raise
+            if stage and traces[0].status == Status.BUDGET_TOO_SMALL:
+                continue  # what is left over goes to the next extension
+            _raise_if_fruitless(problem, solvers[0], end - done + charged * (not stage), traces)
+            search.solver, search.running = solvers
+            search.traces = [_joined(earlier, trace, checkpoints, done) for trace in traces]
+            if traces[0].status >= Status.TIME_LIMIT:
+                return
+            done = end
+
+
+def _joined(earlier: list[Trace], trace: Trace, checkpoints: np.ndarray, done: int) -> Trace:
+    """The trace of a stage, as that of the whole run."""
+    history = trace.history.replace(replications=checkpoints)
+    if not earlier:
+        return trace.replace(history=history)
+    x = np.where((checkpoints <= done)[:, None], earlier[0].history.x, history.x)
+    state = trace.state.replace(failures=trace.state.failures + earlier[0].state.failures)
+    spent = trace.replications + earlier[0].replications
+    return Trace(trace.x, spent, trace.status, state, history.replace(x=x))
+
+
+def _raise_if_fruitless(problem: Problem, solver: Solver, budget: int, traces: list[Trace]) -> None:
     for fatal in (Status.BUDGET_TOO_SMALL, Status.ALL_FAILED):
         if all(trace.status == fatal for trace in traces):
-            raise ValueError(f"{solver.label}, with a budget of {budget:,}: {fatal.message}")
-
-    if post_replications is None:
-        post_replications = _usual_post_replications(problem, budget, events)
-    results = []
-    for trace, words in zip(
-        traces, seed_words(seed, Purpose.POST_REPLICATION, indices), strict=True
-    ):
-        try:
-            result = _judged(problem, running, trace, words, post_replications, events, automatic)
-        except SimulationError as error:
-            error.trace, error.solver = trace, running
-            raise
-        results.append(
-            dataclasses.replace(
-                result,
-                solver=solver,
-                replications=result.replications + charged,
-                check_replications=result.check_replications + pilot - charged,
-                history=trace.history.replace(replications=checkpoints),
+            cause = fatal == Status.ALL_FAILED and faults_in_search(problem, traces[0].history.x)
+            raise ValueError(
+                f"{solver.label}, with a budget of {budget:,}: {cause or fatal.message}"
             )
-        )
-    return results
-
-
-def _usual_post_replications(problem: Problem, budget: int, events: Events | None) -> int:
-    if problem.external:
-        return min(max(int(_SHARE_ON_HOST * budget), _LEAST_ON_HOST), POST_REPLICATIONS)
-    rarest = 1.0 if events is None else np.min(events.limits, initial=1, where=events.limits > 0)
-    wanted = min(round(_EVENTS / rarest), _MOST_FOR_EVENTS * budget, MAX_REPLICATIONS // 2)
-    return max(wanted, POST_REPLICATIONS)
-
-
-def _judged(
-    problem: Problem,
-    solver: Solver,
-    trace: Trace,
-    words: np.ndarray,
-    replications: int,
-    events: Events | None,
-    automatic: bool,
-) -> Result:
-    """Estimate a run's answer afresh, and check it."""
-    x, x0 = trace.x, np.asarray(problem.x0, trace.x.dtype)
-    moved = np.any(x != x0) and not isinstance(solver, AmongCandidates)
-    sizes = at_start = batch_sizes(replications)
-    if moved and problem.external:
-        # The start gets the answer's first batches, and the two together keep to the number.
-        for_start = int(_START_SHARE * replications) * (replications >= 2 / _START_SHARE)
-        sizes = batch_sizes(replications - for_start)
-        at_start = np.diff(np.minimum(np.cumsum(sizes), for_start), prepend=0)
-    batches = sample_batches(problem, x, words, sizes)
-    evaluation, events = summarise(problem, x, batches, events)
-    warn_of_failures(evaluation.failures, evaluation.replications, "at the answer")
-
-    status = Status(int(trace.status))
-    shown_feasible = problem.constraint_count and evaluation.feasibility > CONFIDENCE
-    if status == Status.NO_FEASIBLE_POINT and shown_feasible and not evaluation.failures:
-        status = Status.BUDGET_SPENT
-    details = solver.details(trace.state)
-    found, spent = list(_nested(details, "warning")), 0
-    if status == Status.NO_FEASIBLE_POINT:
-        found.append(status_text(status, problem.constraint_count))
-    else:
-        found += cautions.about_constraints(evaluation, events, vouched=automatic)
-    start = cautions.Comparison(0.0, False)
-    if moved and at_start.any():
-        with contextlib.suppress(SimulationError):  # then the start is no better
-            start = cautions.compare(batches, sample_batches(problem, x0, words, at_start), events)
-        found, spent = found + cautions.about_start(start), int(at_start.sum())
-    if automatic and not (found or problem.external or events.limits.any()):
-        found, more = cautions.about_surroundings(problem, x, batches, words, -start.gain)
-        spent += more
-
-    details.pop("warning", None)
-    for name in ("gradients", "differences"):
-        for text in list(_nested(details, name)):
-            details[name] = text
-    return Result(
-        x=x,
-        objective=evaluation.objective,
-        constraints=evaluation.constraints,
-        feasibility=evaluation.feasibility,
-        replications=int(trace.replications),
-        post_replications=replications,
-        failures=int(trace.state.failures),
-        status=status,
-        history=trace.history,
-        solver=solver,
-        details=details,
-        warnings=tuple(found),
-        check_replications=0 if problem.external else spent,
-    )
-
-
-def _nested(details: dict[str, Any], name: str) -> Iterator[str]:
-    """The texts under `name`, in a solver's details and those of the solvers inside it."""
-    for key, value in details.items():
-        if isinstance(value, dict):
-            yield from _nested(value, name)
-        elif key == name and isinstance(value, str):
-            yield value
-
-
-def status_text(status: Status, constraints: int) -> str:
-    """With no constraints, only failures can make a point infeasible."""
-    failing = status == Status.NO_FEASIBLE_POINT and not constraints
-    return _MOSTLY_FAILING if failing else status.message

@@ -34,7 +34,7 @@ class Watch:
         """How many of the next calls to look at."""
         return 0 if self.done else max(0, WATCHED - len(self.uses))
 
-    def review(self, fn: Callable[..., Any], calls: list[Any], outputs: np.ndarray) -> None:
+    def review(self, fn: Callable[..., Any], calls: Any, outputs: np.ndarray) -> None:
         uses = list(self.uses.values())
         if self.done or len(uses) < _AGREEING:
             return
@@ -56,10 +56,10 @@ class Watch:
             stacklevel=2,
         )
 
-    def _repeats(self, calls: list[Any], outputs: np.ndarray) -> bool:
+    def _repeats(self, calls: Any, outputs: np.ndarray) -> bool:
         """Whether several seeds gave one output at a point; once two differ, the watch is over."""
         seen: dict[bytes, dict[tuple[int, ...], bytes]] = {}
-        for (x, seed), output in zip(calls, outputs, strict=True):
+        for x, seed, output in zip(*calls, outputs, strict=True):
             seen.setdefault(x.tobytes(), {})[tuple(seed)] = output.tobytes()
         self.done = any(len(set(by_seed.values())) > 1 for by_seed in seen.values())
         return not self.done and any(len(by_seed) >= _AGREEING for by_seed in seen.values())

@@ -1,32 +1,29 @@
 """Simulators written in ordinary Python."""
 
-import contextlib
 import inspect
+import time
 from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsimopt.base.checks import whole_number
-from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle, SimulationError, as_vector
+from jaxsimopt.base.settings import flag
+from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle
 from jaxsimopt.core.request import Estimates, Request
-from jaxsimopt.core.snapshot import global_generators
-from jaxsimopt.interop.frozen_draws import WATCHED, Use, Watch
+from jaxsimopt.engine.rows import sample_moments_on_host
+from jaxsimopt.interop import ledger
+from jaxsimopt.interop.calls import Calls, Outcome, Simulator, WrongOutput
+from jaxsimopt.interop.frozen_draws import Watch
+from jaxsimopt.interop.workers import Finished, run_on_workers
 
 _TASKS = 64  # a limit: tasks for one round on an executor
 _ROUND = 2**16  # a limit: replications held in memory at once, for each row
-_INTEGER_SEED = (
-    " Its second argument is a NumPy Generator; if it needs an integer seed, use "
-    "int(rng.integers(2**32))."
-)
-
-Call = tuple[np.ndarray, list[int]]  # a point, and the seed of one replication
-Outcome = tuple[np.ndarray, Use | None]
-
-
-class _WrongOutput(SimulationError, TypeError, ValueError):
-    """The simulator returned something other than its numbers."""
+_TASK_SECONDS = 0.02  # fitted: a shorter task would spend much of its time in transit
+_POLL_SECONDS = 0.2  # a limit on the wait for a deadline
+_MOST_WORKERS = 1024  # a limit
 
 
 class HostOracle(ExternalOracle):
@@ -40,6 +37,11 @@ class HostOracle(ExternalOracle):
             is not given, at the cost of one call that is not counted.
         executor: A `concurrent.futures` executor or a Dask client, to run the replications of each
             step in parallel. The results do not depend on it.
+        workers: Run them on this many processes instead. Lambdas and closures work, and a script
+            needs no main guard. The results do not depend on it.
+        batched: Call `fn(points, seeds)` for many replications at once, with a row of `points` and
+            an integer below 2^32 for each. It returns an array of objectives, or those and an array
+            of constraints with a row for each.
 
     >>> def simulator(x, rng):
     ...     return (x[0] - 3) ** 2 + rng.normal()
@@ -50,23 +52,36 @@ class HostOracle(ExternalOracle):
 
     def __init__(
         self,
-        fn: Callable[[np.ndarray, np.random.Generator], Any],
+        fn: Callable[[Any, Any], Any],
         *,
         constraints: int | None = None,
         executor: Any = None,
+        workers: int | None = None,
+        batched: bool = False,
     ) -> None:
-        _check_function(fn)
+        flag("batched", batched)
+        _check_function(fn, batched)
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}.")
-        self.fn, self.executor = fn, executor
+        if executor is not None and workers is not None:
+            raise ValueError("Give `workers` or an `executor`, not both.")
+        if workers is not None:
+            workers = whole_number("workers", workers, most=_MOST_WORKERS)
+        self.fn, self.executor, self.workers, self.batched = fn, executor, workers, bool(batched)
         self._settled, self._watch = constraints is not None, Watch()
+        self._call_seconds = np.inf  # lately, on a worker
         self.constraint_count = whole_number("constraints", constraints or 0, least=0)
 
     def __repr__(self) -> str:
         return f"HostOracle({getattr(self.fn, '__name__', self.fn)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"executor": None, "_watch": Watch()}  # a worker runs its replications
+        """A sweep's worker runs its own replications."""
+        return vars(self) | {"executor": None, "workers": None, "_watch": Watch()}
+
+    @property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.fn, self.batched)
 
     def simulate(self, request: Request, maximize: bool) -> Estimates:
         if request.gradients:
@@ -74,124 +89,139 @@ class HostOracle(ExternalOracle):
                 "The solver asks for gradients, which a HostOracle does not have. Use finite "
                 "differences, or step `solver.adapted_to(problem)`."
             )
-        points, words = np.asarray(request.points), np.asarray(jax.random.key_data(request.keys))
+        keys, points = request.keys, np.asarray(request.points)
+        words = keys if isinstance(keys, np.ndarray) else np.asarray(jax.random.key_data(keys))
         points = points.astype(np.float64 if points.dtype.kind == "f" else np.int64)
-        counts, offsets = np.asarray(request.counts), np.asarray(request.offsets)
+        counts, offsets = np.asarray(request.counts), np.asarray(request.offsets, np.int64)
         total = None
         for done in range(0, max(1, int(counts.max())), _ROUND):
             sizes = np.clip(counts - done, 0, _ROUND)
-            calls = [
-                (points[row], [*words[row].tolist(), int(offsets[row]) + done + j])
-                for row in np.flatnonzero(sizes)
-                for j in range(sizes[row])
-            ]
-            values = self._replicate(calls)
-            values[:, 0] *= -1 if maximize else 1
-            latest = Estimates.from_samples(np.split(values, np.cumsum(sizes)[:-1]))
-            with jax.enable_x64(True):
-                total = latest if total is None else jax.device_get(total.merge(latest))
+            row = np.repeat(np.arange(len(sizes)), sizes)
+            index = np.arange(len(row)) + (offsets + done - np.cumsum(sizes) + sizes)[row]
+            values = self._replicate(Calls(points[row], np.column_stack([words[row], index])))
+            signs = np.where(np.arange(values.shape[1]) < maximize, -1, 1)
+            latest = Estimates(*sample_moments_on_host(signs * values, sizes))
+            if total is not None:
+                with jax.enable_x64(True):
+                    latest = jax.device_get(total.merge(latest))
+            total = latest
         assert total is not None
         return total
 
-    def _replicate(self, calls: list[Call]) -> np.ndarray:
-        outcomes: list[Outcome] = []
-        watched, rest = self._watch.wanted, calls
-        if calls and not self._settled:
-            outcomes, rest = _run_calls(self.fn, calls[:1], watched), calls[1:]
-            self._note(calls, outcomes)
-            self._settle(len(outcomes[0][0]) - 1)
-        if self.executor is None or len(rest) < 2:
-            outcomes += _run_calls(self.fn, rest, watched)
-        else:
-            size = -(-len(rest) // _TASKS)
-            futures = [
-                self.executor.submit(_run_calls, self.fn, rest[i : i + size], watched - i)
-                for i in range(0, len(rest), size)
-            ]
-            try:
-                outcomes += [outcome for future in futures for outcome in future.result()]
-            except BaseException:
-                for future in futures:
-                    future.cancel()
-                raise
-        for call, (output, _) in zip(calls, outcomes, strict=True):
-            if len(output) - 1 != self.constraint_count:
-                raise _failure(
-                    _WrongOutput,
-                    f"The simulator returned {len(output) - 1} constraints where "
-                    f"{self.constraint_count} were expected (it must return the same number every "
-                    "time)",
-                    call,
-                )
-        values = np.array([output for output, _ in outcomes]).reshape(-1, 1 + self.constraint_count)
-        self._note(calls, outcomes)
+    def _replicate(self, calls: Calls) -> np.ndarray:
+        book = ledger.current() or ledger.Ledger()
+        known = book.recall(calls) if self._settled or not calls.size else self._settle(calls, book)
+        values, have = np.empty((calls.size, 1 + self.constraint_count)), np.zeros(calls.size, bool)
+        for row, value in known.items():
+            values[row], have[row] = value, True
+        new = np.flatnonzero(~have)
+
+        def finished(start: int, outcomes: list[Outcome]) -> None:
+            for outcome in outcomes:
+                rows = new[start : start + len(outcome.values)]
+                self._take(calls.at(rows), outcome, book)
+                values[rows], have[rows], start = outcome.values, True, start + len(rows)
+
+        try:
+            self._run(calls.at(new) if known else calls, finished, book)
+        finally:
+            book.note(calls.at(have), values[have])
         self._watch.review(self.fn, calls, values)
         return values
 
-    def _note(self, calls: list[Call], outcomes: list[Outcome]) -> None:
-        for (_, seed), (_, use) in zip(calls[: WATCHED + 1], outcomes, strict=False):
-            if use is not None:
-                self._watch.uses.setdefault(tuple(seed), use)
-
-    def _settle(self, constraints: int) -> None:
-        self.constraint_count, self._settled = constraints, True
-        if constraints:
+    def _settle(self, calls: Calls, book: ledger.Ledger) -> dict[int, np.ndarray]:
+        """Make the first call alone, to count the constraints."""
+        call, outcomes = calls.at([0]), list[Outcome]()
+        self._run(call, lambda _, done: outcomes.extend(done), book)
+        self.constraint_count, self._settled = outcomes[0].values.shape[1] - 1, True
+        self._take(call, outcomes[0], book)
+        if self.constraint_count:
+            book.note(call, outcomes[0].values)
             raise ConstraintsDiscovered(
-                f"The simulator returns {constraints} constraints. To step a solver by hand, say "
-                f"so first: HostOracle(fn, constraints={constraints})."
+                f"The simulator returns {self.constraint_count} constraints. To step a solver by "
+                f"hand, say so first: HostOracle(fn, constraints={self.constraint_count})."
             )
+        return {0: outcomes[0].values[0]}
+
+    def _unrecorded(self, calls: Calls) -> np.ndarray:
+        found: dict[int, list[Outcome]] = {}
+        self._run(calls, found.__setitem__, ledger.Ledger())
+        return np.vstack([outcome.values for row in sorted(found) for outcome in found[row]])
+
+    def _take(self, calls: Calls, outcome: Outcome, book: ledger.Ledger) -> None:
+        if (found := outcome.values.shape[1] - 1) != self.constraint_count:
+            raise self._simulator.failure(
+                WrongOutput,
+                f"The simulator returned {found} constraints where {self.constraint_count} were "
+                "expected (it must return the same number every time)",
+                calls,
+            )
+        for stream, use in zip(calls.streams, outcome.uses, strict=False):
+            self._watch.uses.setdefault(tuple(stream.tolist()), use)
+        book.made += calls.size
+        if book.keep:
+            book.keep(calls, outcome.values)
+
+    def _run(self, calls: Calls, finished: Finished, book: ledger.Ledger) -> None:
+        if not calls.size:
+            return
+        book.check_time()
+        began = time.monotonic()
+        try:
+            with ledger.in_force(None):  # a simulator may itself use this library
+                if self.workers:
+                    self._on_workers(self.workers, calls, finished, book)
+                elif self.executor is not None and calls.size > 1:
+                    self._on_executor(calls, finished, book)
+                else:
+                    for row, outcome in enumerate(
+                        self._simulator.in_turn(calls, self._watch.wanted)
+                    ):
+                        finished(row, [outcome])
+                        if row + len(outcome.values) < calls.size:
+                            book.check_time()
+        finally:
+            book.seconds += time.monotonic() - began
+
+    def _on_workers(
+        self, count: int, calls: Calls, finished: Finished, book: ledger.Ledger
+    ) -> None:
+        size, began = -(-calls.size // count), time.monotonic()
+        if not self.batched:
+            # A call must be a task of its own to be recorded as soon as it ends.
+            quick = 1 if book.keep else max(1, int(_TASK_SECONDS / self._call_seconds))
+            size = min(size, quick)
+        watched = self._watch.wanted
+        run_on_workers(self._simulator, calls, watched, count, size, finished, book.check_time)
+        self._call_seconds = (time.monotonic() - began + 1e-9) * min(count, calls.size) / calls.size
+
+    def _on_executor(self, calls: Calls, finished: Finished, book: ledger.Ledger) -> None:
+        size = 1 if book.keep and not self.batched else -(-calls.size // _TASKS)
+        executor, watched = self.executor, self._watch.wanted
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        tasks = {
+            executor.submit(self._simulator.__call__, calls.at(slice(i, i + size)), watched - i): i
+            for i in range(0, calls.size, size)
+        }
+        try:
+            while tasks:
+                book.check_time()
+                done = wait(tasks, _POLL_SECONDS, FIRST_COMPLETED).done
+                for task in sorted(done, key=lambda t: (t.exception() is not None, tasks[t])):
+                    finished(tasks.pop(task), task.result())
+        finally:
+            for task in tasks:
+                task.cancel()
 
 
-def _check_function(fn: Any) -> None:
+def _check_function(fn: Any, batched: bool) -> None:
     try:
         inspect.signature(fn).bind("x", "rng")
     except TypeError:
+        form = "fn(points, seeds)" if batched else "fn(x, rng), where rng is a NumPy Generator"
         raise TypeError(
-            "HostOracle needs a function fn(x, rng), where rng is a NumPy Generator; bind other "
-            "arguments with functools.partial."
+            f"HostOracle needs a function {form}; bind other arguments with functools.partial."
         ) from None
     except ValueError:
         return  # built-ins have no signature
-
-
-def _run_calls(fn: Callable[..., Any], calls: list[Call], watched: int) -> list[Outcome]:
-    outcomes = []
-    for index, call in enumerate(calls):
-        rng, use = np.random.default_rng(call[1]), None
-        if index < watched:
-            unused, before = rng.bit_generator.state, global_generators()
-        try:
-            output = fn(call[0].copy(), rng)
-        except Exception as cause:
-            hint = _INTEGER_SEED if _wants_a_seed(fn, cause) else ""
-            raise _failure(
-                SimulationError, f"The simulator raised {cause!r}", call, hint
-            ) from cause
-        if index < watched:
-            spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0) > 0
-            use = Use(spawned or rng.bit_generator.state != unused, before, global_generators())
-        try:
-            outcomes.append((as_vector(output, np), use))
-        except (TypeError, ValueError) as cause:
-            hint = f" {cause} For a replication that failed, return NaN."
-            raise _failure(_WrongOutput, "The simulator's output is unusable", call, hint) from None
-    return outcomes
-
-
-def _wants_a_seed(fn: Any, cause: Exception) -> bool:
-    if not isinstance(cause, TypeError | ValueError):
-        return False
-    text = str(cause)
-    with contextlib.suppress(ValueError, IndexError):
-        text += list(inspect.signature(fn).parameters)[1]
-    return any(word in text for word in ("Generator", "seed", "Seed", "from dtype('O')"))
-
-
-def _failure(kind: type[SimulationError], what: str, call: Call, hint: str = "") -> SimulationError:
-    x, seed = call
-    error = kind(
-        f"{what} at x = {x.tolist()}.{hint} To repeat the call, pass it "
-        f"rng = np.random.default_rng({seed})."
-    )
-    error.x, error.seed = x, seed
-    return error

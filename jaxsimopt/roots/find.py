@@ -14,7 +14,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.estimate import check_problem, evaluate, warn_of_failures
-from jaxsimopt.front.solve import POST_REPLICATIONS
+from jaxsimopt.front.judging import POST_REPLICATIONS
 from jaxsimopt.roots import jumps
 from jaxsimopt.roots.host import HostSystem
 from jaxsimopt.roots.restarts import SMALLEST_BASIN, RootSet, search_any

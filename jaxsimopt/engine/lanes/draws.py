@@ -7,10 +7,10 @@ from jax import Array, lax
 
 from jaxsimopt.engine import threefry
 from jaxsimopt.engine.distributions import inverse_erf
-from jaxsimopt.engine.lanes.arrays import Rule, entries
+from jaxsimopt.engine.lanes.arrays import SHORT, Rule, elementwise, entries
 from jaxsimopt.engine.lanes.values import LaneKeys, Lanes, lifted, spread
 from jaxsimopt.engine.streams import is_our_key
-from jaxsimopt.engine.walls import walled
+from jaxsimopt.engine.walls import once, walled
 
 _FEW_DRAWS = 2  # fitted: for more, the key is worth storing
 
@@ -60,6 +60,12 @@ def _erf_inv(equation: Any, width: int, uniform: Lanes) -> Array:
     return inverse_erf(uniform.data)
 
 
+def _last_of_uniform(equation: Any, width: int, *operands: Any) -> Array:
+    """XLA would copy the generator into every use of a draw. Bulk draws have few uses."""
+    uniforms = elementwise(equation, width, *operands)
+    return once(uniforms) if uniforms.size <= SHORT * width else uniforms
+
+
 RULES: dict[str, Rule] = {
     "random_wrap": _wrap,
     "random_unwrap": _unwrap,
@@ -69,6 +75,7 @@ RULES: dict[str, Rule] = {
 }
 # By the function of `jax.random` that the operation is in, which vouches for its argument.
 WITHIN: dict[tuple[str, str], Rule] = {
+    ("_uniform", "max"): _last_of_uniform,
     ("_exponential", "log1p"): _log1p,
     ("_normal_real", "erf_inv"): _erf_inv,
 }

@@ -1,0 +1,137 @@
+"""Calling a simulator, here or on a worker, and naming the call that goes wrong."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsimopt.core.oracle import SimulationError, as_vector
+from jaxsimopt.core.snapshot import global_generators
+from jaxsimopt.engine import threefry
+from jaxsimopt.interop.frozen_draws import Use
+
+_INTEGER_SEED = (
+    " Its second argument is a NumPy Generator; if it needs an integer seed, use "
+    "int(rng.integers(2**32))."
+)
+_BATCH_SHAPE = (
+    "A batched simulator returns an array with an objective for each seed, or (objectives, "
+    "constraints) with a row of constraints for each."
+)
+
+
+class WrongOutput(SimulationError, TypeError, ValueError):
+    """The simulator returned something other than its numbers."""
+
+
+class Calls(NamedTuple):
+    """For each call, a point and its stream's two key words and index."""
+
+    points: np.ndarray
+    streams: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    def at(self, rows: Any) -> "Calls":
+        return Calls(self.points[rows], self.streams[rows])
+
+    def integer_seeds(self) -> np.ndarray:
+        """Below 2^32, which is all that many generators take."""
+        low, high, index = self.streams.T.astype(np.uint32)
+        purpose = np.full_like(index, threefry.DRAWING)
+        return threefry.rounds(low, high, purpose, index)[1].astype(np.int64)
+
+
+class Outcome(NamedTuple):
+    values: np.ndarray  # a row for each call
+    uses: list[Use]  # of the calls that were watched, which come first
+
+
+class Simulator(NamedTuple):
+    """All that a worker needs."""
+
+    fn: Callable[..., Any]
+    batched: bool
+
+    def __call__(self, calls: Calls, watched: int) -> list[Outcome]:
+        return list(self.in_turn(calls, watched))
+
+    def in_turn(self, calls: Calls, watched: int) -> Iterator[Outcome]:
+        if self.batched:
+            yield Outcome(self._batch(calls), [])
+            return
+        for index in range(calls.size):
+            yield self._one(calls.at(slice(index, index + 1)), index < watched)
+
+    def _one(self, call: Calls, watched: bool) -> Outcome:
+        rng, uses = np.random.default_rng(call.streams[0].tolist()), []
+        if watched:
+            unused, before = rng.bit_generator.state, global_generators()
+        try:
+            output = self.fn(call.points[0].copy(), rng)
+        except Exception as cause:
+            hint = _INTEGER_SEED if _wants_a_seed(self.fn, cause) else ""
+            what = f"The simulator raised {cause!r}"
+            raise self.failure(SimulationError, what, call, hint) from cause
+        if watched:
+            spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0) > 0
+            uses = [Use(spawned or rng.bit_generator.state != unused, before, global_generators())]
+        try:
+            return Outcome(as_vector(output, np)[None], uses)
+        except (TypeError, ValueError) as cause:
+            hint = f" {cause} For a replication that failed, return NaN."
+            raise self.failure(WrongOutput, _UNUSABLE, call, hint) from None
+
+    def _batch(self, calls: Calls) -> np.ndarray:
+        try:
+            output = self.fn(calls.points.copy(), calls.integer_seeds())
+        except Exception as cause:
+            raise self.failure(SimulationError, f"The simulator raised {cause!r}", calls) from cause
+        try:
+            return _batch_rows(output, calls.size)
+        except (TypeError, ValueError) as cause:
+            raise self.failure(WrongOutput, _UNUSABLE, calls, f" {cause} {_BATCH_SHAPE}") from None
+
+    def failure(
+        self, kind: type[SimulationError], what: str, calls: Calls, hint: str = ""
+    ) -> SimulationError:
+        if self.batched:
+            x, seed = calls.points, calls.integer_seeds()
+            where = f"in a batch of {calls.size:,} that began with x = {x[0].tolist()}"
+            again = "the `x` and `seed` of this error"
+        else:
+            x, seed = calls.points[0], calls.streams[0].tolist()
+            where, again = f"at x = {x.tolist()}", f"rng = np.random.default_rng({seed})"
+        error = kind(f"{what} {where}.{hint} To repeat the call, pass it {again}.")
+        error.x, error.seed = x, seed
+        return error
+
+
+_UNUSABLE = "The simulator's output is unusable"
+
+
+def _batch_rows(output: Any, count: int) -> np.ndarray:
+    paired = isinstance(output, tuple) and len(output) == 2
+    parts = output if paired else (output, np.zeros((count, 0)))
+    objectives, constraints = (np.asarray(part) for part in parts)
+    if objectives.dtype.kind not in "biuf" or constraints.dtype.kind not in "iuf":
+        raise TypeError(f"It holds {objectives.dtype} and {constraints.dtype}, not real numbers.")
+    if objectives.shape != (count,) or constraints.shape[:1] != (count,) or constraints.ndim > 2:
+        shapes = f"{objectives.shape} and {constraints.shape}" if paired else objectives.shape
+        raise ValueError(f"For {count:,} seeds it has the shape {shapes}.")
+    rows = np.column_stack([objectives, constraints]).astype(float)
+    rows[np.ma.getmaskarray(parts[0])] = np.nan
+    return rows
+
+
+def _wants_a_seed(fn: Any, cause: Exception) -> bool:
+    if not isinstance(cause, TypeError | ValueError):
+        return False
+    text = str(cause)
+    with contextlib.suppress(ValueError, IndexError):
+        text += list(inspect.signature(fn).parameters)[1]
+    return any(word in text for word in ("Generator", "seed", "Seed", "from dtype('O')"))

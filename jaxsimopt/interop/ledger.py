@@ -1,0 +1,96 @@
+"""The calls of one `solve`: a record of them, the answers of an earlier try, and a deadline."""
+
+import collections
+import contextlib
+import contextvars
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsimopt.interop.calls import Calls
+
+SEARCH, ESTIMATE, OTHER = "search", "estimate", "other"
+
+
+class TimeIsUp(Exception):
+    pass
+
+
+class Entry(NamedTuple):
+    calls: Calls
+    values: np.ndarray
+    purpose: str
+
+
+class Ledger:
+    """A run is repeatable, so to resume is to run again with the earlier answers at hand.
+
+    Attributes:
+        keep: Is given new calls and their values, as they finish.
+        seconds, made: The time taken by new calls, and their number.
+    """
+
+    def __init__(self) -> None:
+        self.purpose, self.deadline = SEARCH, np.inf
+        self.keep: Callable[[Calls, np.ndarray], None] | None = None
+        self.seconds, self.made = 0.0, 0
+        self._entries: list[Entry] = []
+        self._known: dict[bytes, collections.deque[tuple[Calls, np.ndarray]]] = {}
+
+    def learn(self, calls: Calls, values: np.ndarray) -> None:
+        """Each answer will serve once, so even a simulator that is not repeatable resumes."""
+        for row, name in enumerate(_names(calls)):
+            answer = calls.at(slice(row, row + 1)), values[row]
+            self._known.setdefault(name, collections.deque()).append(answer)
+
+    def recall(self, calls: Calls) -> dict[int, np.ndarray]:
+        """The values that are known, by row."""
+        found = {}
+        for row, name in enumerate(_names(calls) if self._known else ()):
+            if answers := self._known.get(name):
+                found[row] = answers.popleft()[1]
+                if not answers:
+                    del self._known[name]
+        return found
+
+    def note(self, calls: Calls, values: np.ndarray) -> None:
+        self._entries.append(Entry(calls, values, self.purpose))
+
+    def start_again(self) -> None:
+        for calls, values, _ in self._entries:
+            self.learn(calls, values)
+        self._entries, self.purpose = [], SEARCH
+
+    def check_time(self) -> None:
+        if time.monotonic() >= self.deadline:
+            raise TimeIsUp
+
+    def count(self, purpose: str) -> int:
+        return sum(entry.calls.size for entry in self._entries if entry.purpose == purpose)
+
+    def entries(self) -> list[Entry]:
+        """In the run's order, and then the recorded calls that it did not need."""
+        spare = (answer for answers in self._known.values() for answer in answers)
+        return [*self._entries, *(Entry(call, value[None], OTHER) for call, value in spare)]
+
+
+def _names(calls: Calls) -> list[bytes]:
+    return [row.tobytes() for row in np.column_stack(calls).astype(float)]
+
+
+_IN_FORCE: contextvars.ContextVar[Ledger | None] = contextvars.ContextVar("ledger", default=None)
+
+
+def current() -> Ledger | None:
+    return _IN_FORCE.get()
+
+
+@contextlib.contextmanager
+def in_force(ledger: Ledger | None) -> Iterator[None]:
+    token = _IN_FORCE.set(ledger)
+    try:
+        yield
+    finally:
+        _IN_FORCE.reset(token)
