@@ -25,6 +25,8 @@ def arguments(name, function):
     except ValueError:  # an exception's constructor
         return
     for position, parameter in enumerate(p for p in parameters if p.name != "self"):
+        if parameter.name.startswith("_"):
+            continue
         place = f" at {position}" if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD else ""
         yield f"{name}({parameter.name}){place}"
 
@@ -37,8 +39,8 @@ def members(name, kind):
     names = {m for base in ours for m in (*vars(base), *inspect.get_annotations(base))} - inherited
     for member in sorted(m for m in names if not m.startswith("_")):
         yield f"{name}.{member}"
-        if inspect.isroutine(getattr(kind, member, None)):
-            yield from arguments(f"{name}.{member}", getattr(kind, member))
+        if inspect.isroutine(value := getattr(kind, member, None)) and callable(value):
+            yield from arguments(f"{name}.{member}", value)
 
 
 def surface():

@@ -155,7 +155,7 @@ def _tabled_means(
         rows = firsts[own] + np.minimum(levels, sizes[own] - 1)
         depths = sizes[own].max(axis=(1, 2)).astype(np.int32)
         given = points[rows], described[units], depths, np.int32(used)
-        return (_Chunks(problem.oracle, *given, length),)  # type: ignore[call-arg]
+        return (_Chunks(problem.oracle, *given, length),)
 
     by_chunk = _padded(np.arange(len(stack)), streams)
     calls = [

@@ -36,7 +36,7 @@ def inverse_erf(u: Array) -> Array:
     w = -jnp.log((1 - u) * (1 + u))
     central = w < 5
     w = jnp.where(central, w - 2.5, jnp.sqrt(w) - 3)
-    terms = (jnp.where(central, *map(np.float32, c)) for c in zip(_CENTRE, _TAILS, strict=True))
+    terms = (jnp.where(central, near, far) for near, far in np.array([_CENTRE, _TAILS], "f4").T)
     return u * functools.reduce(lambda total, term: total * w + term, terms)
 
 

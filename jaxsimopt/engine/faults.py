@@ -63,14 +63,14 @@ def evaluate(program: Any, inputs: list[Any]) -> tuple[list[Any], Found]:
 def _scan(equation: Any, body: Any, operands: list[Any]) -> tuple[list[Any], Found]:
     fixed, carried = scan_counts(equation)
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], tuple[list[Any], Found]]:
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
         results, flags = evaluate(body, [*operands[:fixed], *carry, *row])
         return results[:carried], (results[carried:], flags)
 
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
     start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
-    end, (stacked, flags) = jax.lax.scan(step, start, rows, **options)
-    return [*end, *stacked], flags
+    end, by_turn = jax.lax.scan(step, start, rows, **options)
+    return [*end, *by_turn[0]], by_turn[1]
 
 
 @functools.lru_cache(maxsize=64)
@@ -81,7 +81,7 @@ def failing_on_faults(jaxpr: Any) -> Any:
 
     def checked(*inputs: Any) -> Array:
         (output,), found = evaluate(jaxpr, list(inputs))
-        return jnp.where(functools.reduce(jnp.logical_or, found.values(), False), jnp.nan, output)
+        return jnp.where(jnp.array(list(found.values()), bool).any(), jnp.nan, output)
 
     types = [v.aval for v in jaxpr.invars]
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]

@@ -58,7 +58,8 @@ def row_moments(
 
 
 def _computed(*arrays: Array, call: _Call, on_cpu: bool) -> Moments:
-    rows = Rows(*arrays[-_ROW_ARRAYS:], call.single, call.runs)  # type: ignore[call-arg]
+    points, words, counts, offsets = arrays[-_ROW_ARRAYS:]
+    rows = Rows(points, words, counts, offsets, call.single, call.runs)
     replication, parameters = in_two_parts(call.program, call.per_run), list(arrays[:-_ROW_ARRAYS])
     job = chunks.plan(
         replication, parameters, rows, call.checked, call.width, call.may_share, on_cpu

@@ -49,8 +49,10 @@ def seed_words(seed: int, purpose: Purpose, indices: Iterable[int] = (0,)) -> np
     seed = whole_number("seed", seed, least=0, most=2**64 - 1)
     root = np.random.SeedSequence(seed, spawn_key=(int(purpose),))
     indices = np.fromiter(indices, np.int64)
-    words = np.broadcast_arrays(*root.generate_state(2), np.uint32(FOLDING), indices.astype("u4"))
-    return np.stack(rounds(*words), axis=-1)
+    low, high, a, b = np.broadcast_arrays(
+        *root.generate_state(2), np.uint32(FOLDING), indices.astype("u4")
+    )
+    return np.stack(rounds(low, high, a, b), axis=-1)
 
 
 def as_key(key: Any) -> Array:

@@ -120,11 +120,13 @@ def _checked(step: Step, state: Any, calendar: Calendar, event: Event) -> tuple[
 def _promoted(step: Step, state: Any, calendar: Calendar) -> Any:
     """The state in the types that a step gives it, so that a sum of floats may start from 0."""
     state = as_arrays(state)
-    after = jax.eval_shape(lambda: step(state, calendar, calendar._pop(0, jnp.array(True))[0]))[0]
-    if jax.tree.structure(after) != jax.tree.structure(state):
+    after = jax.eval_shape(
+        lambda: step(state, calendar, calendar._pop(jnp.int32(0), jnp.array(True))[0])
+    )[0]
+    forms: list[Any] = [jax.tree.structure(tree) for tree in (state, after)]
+    if forms[0] != forms[1]:
         raise TypeError(
-            f"step must return a state of the form that it was given, {jax.tree.structure(state)}, "
-            f"not {jax.tree.structure(after)}."
+            f"step must return a state of the form that it was given, {forms[0]}, not {forms[1]}."
         )
     return jax.tree.map(lambda a, b: a if a.dtype == b.dtype else a.astype(b.dtype), state, after)
 

@@ -58,10 +58,11 @@ def slots(like: Any, capacity: int) -> Any:
 
 def fitted(item: Any, stored: Any) -> Any:
     """`item` in the types of the slots `stored`."""
-    if jax.tree.structure(item) != jax.tree.structure(stored):
+    forms: list[Any] = [jax.tree.structure(tree) for tree in (stored, item)]
+    if forms[0] != forms[1]:
         raise TypeError(
-            f"This holds items of the form {jax.tree.structure(stored)}, but was given "
-            f"{jax.tree.structure(item)}. Pass an example item as `like` when you make it."
+            f"This holds items of the form {forms[0]}, but was given "
+            f"{forms[1]}. Pass an example item as `like` when you make it."
         )
 
     def cast(leaf: Any, room: Array) -> Array:

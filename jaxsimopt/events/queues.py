@@ -85,7 +85,7 @@ class Queue(Part):
         fits = when & (self.length < self._capacity)
         return fits, self._with(length=self.length + fits, _full=self._full | (when & ~fits))
 
-    def _wrapped(self, place: Array) -> Array:
+    def _wrapped(self, place: Any) -> Array:
         return jnp.where(place >= self._capacity, place - self._capacity, place)
 
     def _ranks(self) -> Array:

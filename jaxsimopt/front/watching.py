@@ -68,7 +68,7 @@ class Watcher:
     bar: Bar
     earlier: int  # replications before this stage
     budget: int
-    _sums: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)
+    _sums: dict[bytes, Any] = dataclasses.field(default_factory=dict)
     _captioned: float = -np.inf
 
     def __call__(self, step: Step) -> Status | None:

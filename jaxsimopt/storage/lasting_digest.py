@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 _DEEPEST = 12  # a limit
-_PLAIN = type(None) | bool | int | float | complex | str | bytes | range
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
 
 
 class Digests(NamedTuple):
