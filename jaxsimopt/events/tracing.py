@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsimopt.base.checks import whole_number
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
+from jaxsimopt.core.spaces import Mixed
 from jaxsimopt.engine.streams import Purpose, as_key, seed_words
 from jaxsimopt.events import recording
 
@@ -34,7 +35,10 @@ def trace(problem: Problem, x: Any, *, seed: int = 0, replication: int = 0) -> "
 
     if not isinstance(problem, Problem) or problem.external:
         raise TypeError(f"trace needs a Problem whose oracle uses events.run, not {problem!r}.")
-    x = jnp.asarray(problem.space.checked(x), problem.space.dtype)
+    x = problem.space.checked(x)
+    if isinstance(problem.space, Mixed):
+        problem, x = flat(problem), problem.space.encode(x)
+    x = jnp.asarray(x, problem.space.dtype)
     stream = as_key(seed_words(seed, Purpose.ESTIMATE)[0])
     key = jax.random.fold_in(stream, whole_number("replication", replication, least=0))
     with recording.rows() as rows:

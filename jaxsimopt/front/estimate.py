@@ -12,6 +12,7 @@ from jaxsimopt.core.problem import Problem, flat, named, shown
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.spaces import Mixed
 from jaxsimopt.core.status import Status
+from jaxsimopt.drivers.fault_search import faults_at
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
 from jaxsimopt.engine.streams import Purpose, seed_words
@@ -63,10 +64,12 @@ def estimate(problem: Problem, x: Any, *, replications: int, seed: int = 0) -> E
         if isinstance(problem.space, Mixed):
             problem, x = flat(problem), problem.space.encode(x)
         x = np.asarray(x, problem.space.dtype)
-    (evaluation,) = evaluate(problem, x[None], seed_words(seed, Purpose.ESTIMATE), replications)
+    words = seed_words(seed, Purpose.ESTIMATE)
+    (evaluation,) = evaluate(problem, x[None], words, replications)
+    cause = faults_at(problem, x, words[0], replications) if evaluation.failures else ""
     if evaluation.failures == replications:
-        raise ValueError(f"At x = {shown(evaluation.x)}: {Status.ALL_FAILED.message}")
-    warn_of_failures(evaluation.failures, replications, "at this point")
+        raise ValueError(f"At x = {shown(evaluation.x)}: {cause or Status.ALL_FAILED.message}")
+    warn_of_failures(evaluation.failures, replications, "at this point", cause)
     return evaluation
 
 
@@ -122,11 +125,11 @@ def _events_unseen(problem: Problem, slack: np.ndarray) -> Events:
     return Events(limits, np.ones(len(slack)))
 
 
-def warn_of_failures(failures: int, replications: int, where: str) -> None:
+def warn_of_failures(failures: int, replications: int, where: str, cause: str = "") -> None:
     if failures:
         warnings.warn(
             f"{failures:,} of {replications:,} replications {where} returned NaN or infinity. "
-            "The estimates leave them out, and so may be biased.",
+            f"The estimates leave them out, and so may be biased. {cause}".strip(),
             RuntimeWarning,
             stacklevel=3,
         )

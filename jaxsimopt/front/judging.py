@@ -12,7 +12,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import Trace
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
-from jaxsimopt.drivers.fault_search import faults_in_search
+from jaxsimopt.drivers.fault_search import faults_at, faults_in_search
 from jaxsimopt.front import cautions
 from jaxsimopt.front.estimate import (
     summarise,
@@ -59,7 +59,8 @@ def judged(
         at_start = np.diff(np.minimum(np.cumsum(sizes), for_start), prepend=0)
     batches = sample_batches(problem, x, words, sizes)
     evaluation, events = summarise(problem, x, batches, events)
-    warn_of_failures(evaluation.failures, evaluation.replications, "at the answer")
+    cause = faults_at(problem, x, words, replications) if evaluation.failures else ""
+    warn_of_failures(evaluation.failures, evaluation.replications, "at the answer", cause)
 
     status = Status(int(trace.status))
     automatic &= status < Status.TIME_LIMIT  # only a finished search vouches for its answer

@@ -20,6 +20,7 @@ from jaxsimopt._version import RESULTS_REVISION, __version__
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
+from jaxsimopt.drivers.fault_search import faults_in_search
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.progress_bar import progress_bar
 from jaxsimopt.drivers.scoring import simulated_means
@@ -215,6 +216,19 @@ class Campaign:
             raise next(iter(self.failed.values()))
         raise ValueError(f"No solver fits any problem. {next(iter(self.skipped.values()))}")
 
+    def _faults(self, store: MemoryStore | FolderStore) -> Iterator[str]:
+        """For each problem whose replications failed for a reason that its model can name."""
+        failing = {
+            row["problem"]
+            for table in store.tables(["problem", "failures"])
+            for row in _distinct(table)
+            if row["failures"]
+        }
+        for name in sorted(failing):
+            problem = self.problems[name].blind()
+            if cause := faults_in_search(problem, np.asarray(problem.x0)[None]):
+                yield f"Replications of {name} failed. {cause}"
+
     def _warn(self, store: MemoryStore | FolderStore) -> None:
         lines = [
             "{} {solver} on {problem}: {reason}".format(kind.capitalize(), **cell)
@@ -228,6 +242,7 @@ class Campaign:
             if Status[row["status"]] in _TROUBLE
         }
         lines += [f"Runs of {s} on {p}: {status.message}" for p, s, status in sorted(troubled)]
+        lines[:0] = self._faults(store)
         if len(lines) > _WARNED_OF:
             lines[_WARNED_OF:] = ["See the study's `skipped`, `failed` and `status` for the rest."]
         if lines:

@@ -139,7 +139,7 @@ def test_a_fault_in_some_replications_is_named_by_every_front_door():
     with pytest.warns(RuntimeWarning, match=words):
         jso.estimate(problem, [1], replications=50)
     with pytest.warns(RuntimeWarning, match=words):
-        jso.solve(problem, jso.solvers.RandomSearch(), budget=200)
+        jso.solve(problem, jso.solvers.RandomSearch(), budget=200, post_replications=0)
     with pytest.warns(RuntimeWarning, match=words):
         jso.sweep(problem, jso.solvers.RandomSearch(), budget=200, macroreps=2)
 
