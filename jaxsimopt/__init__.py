@@ -6,6 +6,7 @@ the map of the rest.
 
 from jaxsimopt import (
     convex,
+    events,
     metrics,
     plots,
     problems,
@@ -36,7 +37,8 @@ from jaxsimopt.core.spaces import (
 )
 from jaxsimopt.core.status import Status
 from jaxsimopt.front.estimate import Evaluation, estimate
-from jaxsimopt.front.solve import Result, solve
+from jaxsimopt.front.result import Result
+from jaxsimopt.front.solve import solve
 from jaxsimopt.interop.host import HostOracle
 from jaxsimopt.interop.scenarios import ScenarioOracle
 from jaxsimopt.interop.simopt import from_simopt
@@ -75,6 +77,7 @@ __all__ = [
     "__version__",
     "convex",
     "estimate",
+    "events",
     "find_roots",
     "from_simopt",
     "grid",

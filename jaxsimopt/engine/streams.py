@@ -49,8 +49,10 @@ def seed_words(seed: int, purpose: Purpose, indices: Iterable[int] = (0,)) -> np
     seed = whole_number("seed", seed, least=0, most=2**64 - 1)
     root = np.random.SeedSequence(seed, spawn_key=(int(purpose),))
     indices = np.fromiter(indices, np.int64)
-    words = np.broadcast_arrays(*root.generate_state(2), np.uint32(FOLDING), indices.astype("u4"))
-    return np.stack(rounds(*words), axis=-1)
+    low, high, a, b = np.broadcast_arrays(
+        *root.generate_state(2), np.uint32(FOLDING), indices.astype("u4")
+    )
+    return np.stack(rounds(low, high, a, b), axis=-1)
 
 
 def as_key(key: Any) -> Array:
@@ -80,6 +82,12 @@ def successors(key: Array, count: int) -> list[Array]:
     words = jax.random.key_data(key)
     strides = np.arange(1, count + 1, dtype=np.uint32)[:, None] * _STRIDE[None]
     return [wrap_words(words + stride, generator_of(key) or GENERATOR) for stride in strides]
+
+
+def stepped(key: Array, steps: Any) -> Array:
+    """The key that far along the walk of `successors`."""
+    stride = jnp.asarray(steps).astype(jnp.uint32) * _STRIDE
+    return wrap_words(jax.random.key_data(key) + stride, generator_of(key) or GENERATOR)
 
 
 def hash_point(x: Array) -> Array:
