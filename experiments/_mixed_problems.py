@@ -52,21 +52,21 @@ def dispatch(x, xp):
 def allocation(x, xp):
     """Shares with diminishing returns, whose best split is in proportion to the squared weights."""
     weights = xp.array([[3, 1, 1, 2, 1, 1], [1, 4, 2, 0, 1, 2], [2, 2, 2, 2, 1, 1]])[x["market"]]
-    return (
-        26**0.5 - xp.sum(weights * xp.sqrt(x["split"] + 1e-12)) + ((x["agents"] - 23) / 12) ** 2
-    )
+    return 26**0.5 - xp.sum(weights * xp.sqrt(x["split"] + 1e-12)) + ((x["agents"] - 23) / 12) ** 2
 
 
 def ripples(x, xp):
     """Ackley's function of three reals and three integers, with a toll for two choices."""
-    z = xp.concatenate([x["reals"] - xp.array([1.2, -2.1, 0.6]), x["wholes"] - xp.array([3, -2, 1])])
+    z = xp.concatenate(
+        [x["reals"] - xp.array([1.2, -2.1, 0.6]), x["wholes"] - xp.array([3, -2, 1])]
+    )
     bowl = 20 - 20 * xp.exp(-0.2 * xp.sqrt(xp.mean(z**2)))
     tolls = xp.array([1.0, 2.0, 0.0, 0.6, 1.5])[x["first"]] + xp.array([0.8, 0.0, 1.6])[x["second"]]
     return bowl + np.e - xp.exp(xp.mean(xp.cos(2 * np.pi * z))) + tolls
 
 
 def workshop(x, xp):
-    """Three stations' crews, an order size over five decades, and a machine that suits large ones."""
+    """Three crews, an order size over five decades, and a machine that suits large orders."""
     setup, holding = xp.array([[40, 90, 250, 15], [1.0, 0.3, 0.05, 4.0]])[:, x["machine"]]
     ordering = (setup / x["order"] + holding * x["order"]) / 2
     return ordering + xp.sum(x["crews"] + xp.array([16, 49, 144]) / x["crews"]) / 4
@@ -75,12 +75,16 @@ def workshop(x, xp):
 def hills(x, xp):
     """Hartmann's function of three reals, whose axes a Choice turns, and two coupled integers."""
     rates = xp.array([[3, 10, 30], [0.1, 10, 35], [3, 10, 30], [0.1, 10, 35]])
-    peaks = xp.array([[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]])
+    peaks = xp.array(
+        [[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]]
+    )
     z = x["position"][(xp.arange(3) + x["turn"]) % 3]
     heights = xp.exp(-xp.sum(rates * (z[None] - peaks / 1e4) ** 2, axis=1))
     hartmann = -xp.sum(xp.array([1, 1.2, 3, 3.2]) * heights)
     a, b = x["counts"][0] - 31, x["counts"][1] - 12
-    return xp.array([0.85, 1.0, 0.7])[x["turn"]] * hartmann + ((a + b) ** 2 + 4 * (a - b) ** 2) / 3e3
+    return (
+        xp.array([0.85, 1.0, 0.7])[x["turn"]] * hartmann + ((a + b) ** 2 + 4 * (a - b) ** 2) / 3e3
+    )
 
 
 def _plus(deviation):

@@ -7,14 +7,19 @@ import numpy as np
 
 from jaxsimopt.analysis.plots import axes, plain
 from jaxsimopt.base.checks import whole_number
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
+from jaxsimopt.core.spaces import Choice, Real
+from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.scoring import score
 from jaxsimopt.engine.streams import Purpose, seed_words
+from jaxsimopt.storage.named_points import storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_TICKS = 5  # chosen: on a logarithmic axis of under two decades
 
 
 @restarting_on_discovery
@@ -37,18 +42,27 @@ def landscape(
     """
     from matplotlib.colors import BoundaryNorm
 
-    space = problem.space
+    problem = flat(problem)
+    space, layout = problem.space, problem._layout
     if not isinstance(space, Polytope) or space.dimension != 2:
-        raise ValueError("landscape needs a Box or Lattice with two coordinates.")
+        raise ValueError("landscape needs a Box, Lattice or Mixed space with two coordinates.")
     resolution = whole_number("resolution", resolution, least=2, most=1000)
     lower, upper = np.array(space.window(problem.x0))
     if path is not None:
-        path = np.reshape(path.history.x if hasattr(path, "history") else path, (-1, 2))
+        path = path.history.x if hasattr(path, "history") else path
+        path = np.reshape(path, (-1, 2)) if layout is None else _coordinates(layout, path)
         lower, upper = np.minimum(lower, path.min(axis=0)), np.maximum(upper, path.max(axis=0))
     ticks = np.linspace(lower, upper, resolution).T
-    across, up = (np.unique((t.round() if space.integer else t).astype(space.dtype)) for t in ticks)
+    ticks = np.where(space._whole[:, None], ticks.round(), ticks)
+    across, up = (np.unique(axis.astype(space.dtype)) for axis in ticks)
     points = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
-    inside = np.asarray(jax.vmap(space.contains)(jax.device_put(points)))
+    inside = np.array(jax.vmap(space.contains)(jax.device_put(points)))
+    if space.where is not None:
+        inside &= space.where.holds(points)
+    if not inside.any():
+        raise ValueError(
+            "No point of the grid is in the space; an equality leaves no area to draw."
+        )
     words = seed_words(seed, Purpose.SCORING).repeat(inside.sum(), axis=0)
     scored, _ = score(problem, points[inside], words, whole_number("replications", replications))
     if np.isnan(scored[:, 0]).all():
@@ -73,4 +87,32 @@ def landscape(
             *path[-1], "*", color="white", markeredgecolor="black", markersize=14, clip_on=False
         )
     ax.set(xlabel="x[0]", ylabel="x[1]", title=plain(problem.name or ""))
+    if layout is not None:
+        _name_axes(ax, layout)
     return ax
+
+
+def _coordinates(layout: Layout, path: Any) -> np.ndarray:
+    """Of a history, which is a dict of arrays, or of a list of points."""
+    if not isinstance(path, dict):
+        return np.array([layout.coordinates(x, "path") for x in path])
+    if any(isinstance(part, jax.Array) for part in path.values()):  # a trace's, with indices
+        return np.asarray(jax.vmap(layout.coordinates)(path))
+    return _coordinates(
+        layout, [dict(zip(path, x, strict=True)) for x in zip(*path.values(), strict=True)]
+    )
+
+
+def _name_axes(ax: "Axes", layout: Layout) -> None:
+    """The picture is drawn in the solvers' coordinates, so the ticks say what those stand for."""
+    variables = [v for _, v, place in layout for _ in range(place.start, place.stop)]
+    for axis, label, variable in zip((ax.xaxis, ax.yaxis), layout.labels, variables, strict=True):
+        axis.set_label_text(plain(label))
+        if isinstance(variable, Choice):
+            texts = [plain(str(value)) for value in storable(variable.values)]
+            axis.set_ticks(range(len(texts)), texts)
+        elif isinstance(variable, Real) and variable.log:
+            low, high = np.array(axis.get_view_interval()) / np.log(10)
+            powers = np.arange(np.ceil(low), high)
+            powers = powers if len(powers) > 1 else np.linspace(low, high, _TICKS)
+            axis.set_ticks(powers * np.log(10), [f"{10**power:.3g}" for power in powers])

@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 from jaxsimopt.cli.lookup import build_problem, build_solver
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, shown
 from jaxsimopt.core.status import Status
 from jaxsimopt.front.result import Result, status_text
 from jaxsimopt.front.solve import solve_repeatedly
@@ -145,7 +145,7 @@ def _plain(value: Any) -> Any:
     """Values that strict JSON can hold; one that is not finite becomes null."""
     if isinstance(value, Summary):
         value = vars(value)
-    if hasattr(value, "tolist"):
+    if hasattr(value, "tolist") and not isinstance(value, dict):
         value = value.tolist()
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
@@ -160,14 +160,14 @@ def _tally(problem: Problem, heading: dict[str, Any], results: list[Result]) -> 
     """The distinct answers, commonest first, each with the estimates of one run that gave it."""
     groups = collections.defaultdict(list)
     for result in results:
-        groups[result.x.tobytes()].append(result)
+        groups[repr(_plain(result.x))].append(result)
     # Ordering by the estimates would put the luckiest on top.
     answers = sorted(groups.values(), key=len, reverse=True)
     constrained = problem.constraint_count > 0
     rows = [("runs", "x", "objective", "chance feasible" if constrained else "")]
     for group in answers[:_ANSWERS_SHOWN]:
         first = group[0]
-        point = np.array2string(first.x, precision=4, threshold=20, max_line_width=10**6)
+        point = shown(first.x, 4, threshold=20, max_line_width=10**6)
         chance = standing(first.constraints, first.feasibility) or f"{first.feasibility:.3f}"
         rows.append((str(len(group)), point, repr(first.objective), chance * constrained))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -12,6 +12,7 @@ from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.snapshot import HiddenDraws, Snapshot, as_pytree
 from jaxsimopt.core.spaces import Mixed, Space
 from jaxsimopt.core.spaces.by_name import ByName
+from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.engine.streams import wrap_words
 
@@ -61,7 +62,8 @@ class ExternalOracle:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
-    def simulate(self, request: Request, maximize: bool) -> Estimates:
+    def simulate(self, request: Request, maximize: bool, layout: Layout | None = None) -> Estimates:
+        """`layout` names the coordinates of the request's points, on a `Mixed` space."""
         raise NotImplementedError
 
 

@@ -51,7 +51,7 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
     if problem.external:
         if not is_traced(request):
             request = request.replace(points=inside(space, np.asarray(request.points)))
-        return problem.oracle.simulate(request, problem.maximize)
+        return problem.oracle.simulate(request, problem.maximize, problem._layout)
     request = request.replace(points=request.points.astype(space.dtype))
     outputs = 1 + problem.constraint_count
     function = _with_gradients if request.gradients else replicate

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.oracle import ConstraintsDiscovered, SimulationError
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.run import Trace
 from jaxsimopt.core.simulate import simulate
@@ -120,9 +120,11 @@ def run_on_host(
     except (SimulationError, KeyboardInterrupt) as error:
         error.trace, error.solver = trace(), solver  # type: ignore[union-attr]
         if isinstance(error, SimulationError):
+            x = error.trace.x
+            place = x.tolist() if problem._layout is None else shown(named(problem, x))
             error.add_note(
                 f"The run so far is in this error's `trace`: after {spent:,} replications it "
-                f"recommended x = {error.trace.x.tolist()}."
+                f"recommended x = {place}."
             )
         raise
     report(budget - spent)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsimopt.base.checks import MAX_REPLICATIONS
 from jaxsimopt.core.oracle import SimulationError
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, named
 from jaxsimopt.core.run import Trace
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
@@ -90,7 +90,7 @@ def judged(
         for text in list(_nested(details, name)):
             details[name] = text
     return Result(
-        x=x,
+        x=evaluation.x,
         objective=evaluation.objective,
         constraints=evaluation.constraints,
         feasibility=evaluation.feasibility,
@@ -98,12 +98,24 @@ def judged(
         post_replications=replications,
         failures=int(trace.state.failures),
         status=status,
-        history=trace.history,
+        history=trace.history.replace(x=named(problem, trace.history.x)),
         solver=solver,
-        details=details,
+        details=_with_names(problem, details),
         warnings=tuple(found),
         check_replications=0 if problem.external else spent,
     )
+
+
+def _with_names(problem: Problem, details: dict[str, Any]) -> dict[str, Any]:
+    """Solvers report points under "x"."""
+
+    def shown(name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return _with_names(problem, value)
+        is_point = name == "x" and np.shape(value)[-1:] == (problem.space.dimension,)
+        return named(problem, value) if is_point else value
+
+    return {name: shown(name, value) for name, value in details.items()}
 
 
 def _nested(details: dict[str, Any], name: str) -> Iterator[str]:

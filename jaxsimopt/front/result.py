@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import History
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
@@ -30,6 +31,7 @@ class Result:
     """What `solve` returns, in the user's sign.
 
     Attributes:
+        x: The answer: an array, or on a `Mixed` space a dict.
         objective: At `x`, from fresh replications that the search never saw.
         constraints: Likewise, one entry for each stochastic constraint.
         feasibility: The probability, on those replications, that every constraint holds.
@@ -49,7 +51,7 @@ class Result:
     ((0.0, 0.0), 'BUDGET_SPENT')
     """
 
-    x: np.ndarray
+    x: Any
     objective: Summary
     constraints: Summary
     feasibility: float
@@ -92,15 +94,22 @@ def status_text(status: Status, constraints: int) -> str:
     return _MOSTLY_FAILING if failing else status.message
 
 
-def table_of_calls(entries: list[Entry], batched: bool) -> "pd.DataFrame":
+def table_of_calls(entries: list[Entry], problem: Problem) -> "pd.DataFrame":
     import pandas as pd
 
     calls = Calls(*map(np.concatenate, zip(*(entry.calls for entry in entries), strict=True)))
     values = np.concatenate([entry.values for entry in entries])
-    columns = {f"x[{i}]": column for i, column in enumerate(calls.points.T)}
-    columns["objective"] = values[:, 0]
+    columns = {"objective": values[:, 0]}
     columns |= {f"constraints[{j}]": column for j, column in enumerate(values.T[1:])}
     sizes = [entry.calls.size for entry in entries]
     columns["purpose"] = np.repeat([entry.purpose for entry in entries], sizes)
-    columns["seed"] = calls.integer_seeds() if batched else calls.streams.tolist()
-    return pd.DataFrame(columns)
+    columns["seed"] = calls.integer_seeds() if problem.oracle.batched else calls.streams.tolist()
+    if (layout := problem._layout) is None:
+        point = {f"x[{i}]": column for i, column in enumerate(calls.points.T)}
+    else:
+        parts = (part.reshape(calls.size, -1).T for part in layout.values(calls.points).values())
+        labels = layout.labels
+        if not columns.keys().isdisjoint(labels):  # a variable is called "seed", say
+            labels = [f"x[{label}]" for label in labels]
+        point = dict(zip(labels, (column for part in parts for column in part), strict=True))
+    return pd.DataFrame(point | columns)

@@ -64,7 +64,7 @@ def _described(problem: Problem, solver: Solver | None, seed: int) -> dict[str, 
         "revision": RESULTS_REVISION,
         "settings": {
             "seed": seed,
-            "space": "".join(digests(problem.space)),
+            "space": "".join(digests((problem.space, problem._layout))),
             "x0": digests(problem.x0).data,
             "maximize": problem.maximize,
             "batched": problem.oracle.batched,
@@ -104,7 +104,7 @@ def _check_model(
     if model.code != stored["code"] and not stored["raised"]:
         raise ValueError(f"{out} holds a run of another model: its code has changed. {_KEPT}")
     rows = np.unique(np.linspace(0, calls.size - 1, _PROBES).astype(int))
-    again = problem.oracle._unrecorded(calls.at(rows))
+    again = problem.oracle._unrecorded(calls.at(rows), problem._layout)
     same = again.shape == values[rows].shape
     if not same or not np.allclose(again, values[rows], _AGREEMENT, 0, equal_nan=True):
         raise ValueError(

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsimopt.base.checks import whole_number
 from jaxsimopt.core.oracle import SimulationError
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat, named
 from jaxsimopt.core.run import CHECKPOINTS, Trace, check_solver, checkpoint_budgets
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
@@ -100,6 +100,7 @@ def solve_repeatedly(
 ) -> list[Result]:
     """Independent runs in one batch. The first is the run that `solve` makes with this seed."""
     check_problem(problem)
+    problem = flat(problem)
     if solver is not None:
         check_solver(solver)
     budget, controls = whole_number("budget", budget), controls or Controls()
@@ -163,9 +164,7 @@ def _solved(plan: _Plan, controls: Controls, book: ledger.Ledger) -> list[Result
             # The calls of a step that was cut short were made too.
             replications=book.count(ledger.SEARCH) if recorded else found.replications + charged,
             check_replications=found.check_replications + pilot - charged,
-            _evaluations=functools.partial(table_of_calls, recorded, problem.oracle.batched)
-            if recorded
-            else None,
+            _evaluations=functools.partial(table_of_calls, recorded, problem) if recorded else None,
         )
 
     try:
@@ -183,6 +182,9 @@ def _solved(plan: _Plan, controls: Controls, book: ledger.Ledger) -> list[Result
     except SimulationError as error:
         if error.trace is None and search.traces:
             error.trace, error.solver = search.traces[0], search.running
+        if (trace := error.trace) is not None and isinstance(trace.x, np.ndarray):
+            history = trace.history.replace(x=named(problem, trace.history.x))
+            error.trace = trace.replace(x=named(problem, trace.x), history=history)
         raise
     except KeyboardInterrupt as interrupt:
         if search.traces and plan.macroreps == 1:

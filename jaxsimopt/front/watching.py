@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsimopt.base.checks import in_range
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import Step
 from jaxsimopt.drivers.progress_bar import Bar
@@ -96,7 +96,13 @@ class Watcher:
         count, total = self._sums.get(_name(x), (1, np.nan))
         objective = float(total / count) * (-1 if self.problem.maximize else 1)
         seconds = time.monotonic() - self.controls.began
-        return Standing(x, objective, self.earlier + step.replications, self.budget, seconds)
+        return Standing(
+            named(self.problem, x),
+            objective,
+            self.earlier + step.replications,
+            self.budget,
+            seconds,
+        )
 
 
 def _name(x: np.ndarray) -> bytes:
@@ -104,6 +110,6 @@ def _name(x: np.ndarray) -> bytes:
 
 
 def _caption(standing: Standing) -> str:
-    point = np.array2string(standing.x, 10**6, precision=4, threshold=6)
+    point = shown(standing.x, 4, max_line_width=10**6, threshold=6)
     value = "" if np.isnan(standing.objective) else f"{standing.objective:.5g} at "
     return f"best {value}{point}"

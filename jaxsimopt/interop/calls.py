@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsimopt.core.oracle import SimulationError, as_vector
 from jaxsimopt.core.snapshot import global_generators
+from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.engine import threefry
 from jaxsimopt.interop.frozen_draws import Use
 
@@ -56,6 +57,11 @@ class Simulator(NamedTuple):
 
     fn: Callable[..., Any]
     batched: bool
+    layout: Layout | None
+
+    def _given(self, points: np.ndarray) -> Any:
+        """A point, or rows of them, as `fn` takes it."""
+        return points.copy() if self.layout is None else self.layout.values(points)
 
     def __call__(self, calls: Calls, watched: int) -> list[Outcome]:
         return list(self.in_turn(calls, watched))
@@ -72,7 +78,7 @@ class Simulator(NamedTuple):
         if watched:
             unused, before = rng.bit_generator.state, global_generators()
         try:
-            output = self.fn(call.points[0].copy(), rng)
+            output = self.fn(self._given(call.points[0]), rng)
         except Exception as cause:
             hint = _INTEGER_SEED if _wants_a_seed(self.fn, cause) else ""
             what = f"The simulator raised {cause!r}"
@@ -88,7 +94,7 @@ class Simulator(NamedTuple):
 
     def _batch(self, calls: Calls) -> np.ndarray:
         try:
-            output = self.fn(calls.points.copy(), calls.integer_seeds())
+            output = self.fn(self._given(calls.points), calls.integer_seeds())
         except Exception as cause:
             raise self.failure(SimulationError, f"The simulator raised {cause!r}", calls) from cause
         try:
@@ -99,13 +105,15 @@ class Simulator(NamedTuple):
     def failure(
         self, kind: type[SimulationError], what: str, calls: Calls, hint: str = ""
     ) -> SimulationError:
+        first = self._given(calls.points[0])
+        place = first.tolist() if self.layout is None else first
         if self.batched:
-            x, seed = calls.points, calls.integer_seeds()
-            where = f"in a batch of {calls.size:,} that began with x = {x[0].tolist()}"
+            x, seed = self._given(calls.points), calls.integer_seeds()
+            where = f"in a batch of {calls.size:,} that began with x = {place}"
             again = "the `x` and `seed` of this error"
         else:
-            x, seed = calls.points[0], calls.streams[0].tolist()
-            where, again = f"at x = {x.tolist()}", f"rng = np.random.default_rng({seed})"
+            x, seed = first, calls.streams[0].tolist()
+            where, again = f"at x = {place}", f"rng = np.random.default_rng({seed})"
         error = kind(f"{what} {where}.{hint} To repeat the call, pass it {again}.")
         error.x, error.seed = x, seed
         return error

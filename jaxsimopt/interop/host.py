@@ -13,6 +13,7 @@ from jaxsimopt.base.checks import whole_number
 from jaxsimopt.base.settings import flag
 from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle
 from jaxsimopt.core.request import Estimates, Request
+from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.engine.rows import sample_moments_on_host
 from jaxsimopt.interop import ledger
 from jaxsimopt.interop.calls import Calls, Outcome, Simulator, WrongOutput
@@ -28,6 +29,8 @@ _MOST_WORKERS = 1024  # a limit
 
 class HostOracle(ExternalOracle):
     """Wraps `fn(x: np.ndarray, rng: np.random.Generator)`, to stand where an oracle stands.
+
+    On a `Mixed` space x is a dict, with each Choice as its value; if `batched`, a dict of arrays.
 
     `fn` returns what an oracle returns. If it draws all its random numbers from `rng`, points are
     compared on common random numbers and runs can be repeated.
@@ -79,11 +82,7 @@ class HostOracle(ExternalOracle):
         """A sweep's worker runs its own replications."""
         return vars(self) | {"executor": None, "workers": None, "_watch": Watch()}
 
-    @property
-    def _simulator(self) -> Simulator:
-        return Simulator(self.fn, self.batched)
-
-    def simulate(self, request: Request, maximize: bool) -> Estimates:
+    def simulate(self, request: Request, maximize: bool, layout: Layout | None = None) -> Estimates:
         if request.gradients:
             raise ValueError(
                 "The solver asks for gradients, which a HostOracle does not have. Use finite "
@@ -93,12 +92,14 @@ class HostOracle(ExternalOracle):
         words = keys if isinstance(keys, np.ndarray) else np.asarray(jax.random.key_data(keys))
         points = points.astype(np.float64 if points.dtype.kind == "f" else np.int64)
         counts, offsets = np.asarray(request.counts), np.asarray(request.offsets, np.int64)
-        total = None
+        total, simulator = None, Simulator(self.fn, self.batched, layout)
         for done in range(0, max(1, int(counts.max())), _ROUND):
             sizes = np.clip(counts - done, 0, _ROUND)
             row = np.repeat(np.arange(len(sizes)), sizes)
             index = np.arange(len(row)) + (offsets + done - np.cumsum(sizes) + sizes)[row]
-            values = self._replicate(Calls(points[row], np.column_stack([words[row], index])))
+            values = self._replicate(
+                simulator, Calls(points[row], np.column_stack([words[row], index]))
+            )
             signs = np.where(np.arange(values.shape[1]) < maximize, -1, 1)
             latest = Estimates(*sample_moments_on_host(signs * values, sizes))
             if total is not None:
@@ -108,9 +109,13 @@ class HostOracle(ExternalOracle):
         assert total is not None
         return total
 
-    def _replicate(self, calls: Calls) -> np.ndarray:
+    def _replicate(self, simulator: Simulator, calls: Calls) -> np.ndarray:
         book = ledger.current() or ledger.Ledger()
-        known = book.recall(calls) if self._settled or not calls.size else self._settle(calls, book)
+        known = (
+            book.recall(calls)
+            if self._settled or not calls.size
+            else self._settle(simulator, calls, book)
+        )
         values, have = np.empty((calls.size, 1 + self.constraint_count)), np.zeros(calls.size, bool)
         for row, value in known.items():
             values[row], have[row] = value, True
@@ -119,22 +124,24 @@ class HostOracle(ExternalOracle):
         def finished(start: int, outcomes: list[Outcome]) -> None:
             for outcome in outcomes:
                 rows = new[start : start + len(outcome.values)]
-                self._take(calls.at(rows), outcome, book)
+                self._take(simulator, calls.at(rows), outcome, book)
                 values[rows], have[rows], start = outcome.values, True, start + len(rows)
 
         try:
-            self._run(calls.at(new) if known else calls, finished, book)
+            self._run(simulator, calls.at(new) if known else calls, finished, book)
         finally:
             book.note(calls.at(have), values[have])
         self._watch.review(self.fn, calls, values)
         return values
 
-    def _settle(self, calls: Calls, book: ledger.Ledger) -> dict[int, np.ndarray]:
+    def _settle(
+        self, simulator: Simulator, calls: Calls, book: ledger.Ledger
+    ) -> dict[int, np.ndarray]:
         """Make the first call alone, to count the constraints."""
         call, outcomes = calls.at([0]), list[Outcome]()
-        self._run(call, lambda _, done: outcomes.extend(done), book)
+        self._run(simulator, call, lambda _, done: outcomes.extend(done), book)
         self.constraint_count, self._settled = outcomes[0].values.shape[1] - 1, True
-        self._take(call, outcomes[0], book)
+        self._take(simulator, call, outcomes[0], book)
         if self.constraint_count:
             book.note(call, outcomes[0].values)
             raise ConstraintsDiscovered(
@@ -143,14 +150,18 @@ class HostOracle(ExternalOracle):
             )
         return {0: outcomes[0].values[0]}
 
-    def _unrecorded(self, calls: Calls) -> np.ndarray:
+    def _unrecorded(self, calls: Calls, layout: Layout | None) -> np.ndarray:
         found: dict[int, list[Outcome]] = {}
-        self._run(calls, found.__setitem__, ledger.Ledger())
+        self._run(
+            Simulator(self.fn, self.batched, layout), calls, found.__setitem__, ledger.Ledger()
+        )
         return np.vstack([outcome.values for row in sorted(found) for outcome in found[row]])
 
-    def _take(self, calls: Calls, outcome: Outcome, book: ledger.Ledger) -> None:
+    def _take(
+        self, simulator: Simulator, calls: Calls, outcome: Outcome, book: ledger.Ledger
+    ) -> None:
         if (found := outcome.values.shape[1] - 1) != self.constraint_count:
-            raise self._simulator.failure(
+            raise simulator.failure(
                 WrongOutput,
                 f"The simulator returned {found} constraints where {self.constraint_count} were "
                 "expected (it must return the same number every time)",
@@ -162,7 +173,9 @@ class HostOracle(ExternalOracle):
         if book.keep:
             book.keep(calls, outcome.values)
 
-    def _run(self, calls: Calls, finished: Finished, book: ledger.Ledger) -> None:
+    def _run(
+        self, simulator: Simulator, calls: Calls, finished: Finished, book: ledger.Ledger
+    ) -> None:
         if not calls.size:
             return
         book.check_time()
@@ -170,13 +183,11 @@ class HostOracle(ExternalOracle):
         try:
             with ledger.in_force(None):  # a simulator may itself use this library
                 if self.workers:
-                    self._on_workers(self.workers, calls, finished, book)
+                    self._on_workers(simulator, self.workers, calls, finished, book)
                 elif self.executor is not None and calls.size > 1:
-                    self._on_executor(calls, finished, book)
+                    self._on_executor(simulator, calls, finished, book)
                 else:
-                    for row, outcome in enumerate(
-                        self._simulator.in_turn(calls, self._watch.wanted)
-                    ):
+                    for row, outcome in enumerate(simulator.in_turn(calls, self._watch.wanted)):
                         finished(row, [outcome])
                         if row + len(outcome.values) < calls.size:
                             book.check_time()
@@ -184,7 +195,12 @@ class HostOracle(ExternalOracle):
             book.seconds += time.monotonic() - began
 
     def _on_workers(
-        self, count: int, calls: Calls, finished: Finished, book: ledger.Ledger
+        self,
+        simulator: Simulator,
+        count: int,
+        calls: Calls,
+        finished: Finished,
+        book: ledger.Ledger,
     ) -> None:
         size, began = -(-calls.size // count), time.monotonic()
         if not self.batched:
@@ -192,16 +208,18 @@ class HostOracle(ExternalOracle):
             quick = 1 if book.keep else max(1, int(_TASK_SECONDS / self._call_seconds))
             size = min(size, quick)
         watched = self._watch.wanted
-        run_on_workers(self._simulator, calls, watched, count, size, finished, book.check_time)
+        run_on_workers(simulator, calls, watched, count, size, finished, book.check_time)
         self._call_seconds = (time.monotonic() - began + 1e-9) * min(count, calls.size) / calls.size
 
-    def _on_executor(self, calls: Calls, finished: Finished, book: ledger.Ledger) -> None:
+    def _on_executor(
+        self, simulator: Simulator, calls: Calls, finished: Finished, book: ledger.Ledger
+    ) -> None:
         size = 1 if book.keep and not self.batched else -(-calls.size // _TASKS)
         executor, watched = self.executor, self._watch.wanted
         if hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
         tasks = {
-            executor.submit(self._simulator.__call__, calls.at(slice(i, i + size)), watched - i): i
+            executor.submit(simulator.__call__, calls.at(slice(i, i + size)), watched - i): i
             for i in range(0, calls.size, size)
         }
         try:

@@ -4,15 +4,16 @@ import copy
 import threading
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsimopt.base.checks import unknown_name
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.spaces import Box, Lattice
+from jaxsimopt.core.spaces import Box, Integer, Lattice, Mixed, Real
 from jaxsimopt.interop.host import HostOracle
 
 _SEED_LIMIT = 4294944443  # from a paper: the smaller modulus of L'Ecuyer's MRG32k3a
-_SAMPLES = 8  # fitted: random solutions that show which coordinates are whole
 _START_SLACK = 1e-7  # derived: just over float32's relative rounding error
 _JUST_POSITIVE = 1e-12  # a limit: stands for 0 where a test excludes it
 _ONE_AT_A_TIME = threading.Lock()  # a SimOpt model holds its point and generators as state
@@ -21,8 +22,9 @@ _ONE_AT_A_TIME = threading.Lock()  # a SimOpt model holds its point and generato
 def from_simopt(problem: Any, *, A: Any = None, b: Any = None) -> Problem:
     """Wrap a simoptlib problem, or one named like "SAN-1", with its bounds, start and sense.
 
-    Discrete problems get a `Lattice` and all others a `Box`. In a mixed problem, a coordinate that
-    SimOpt's own random solutions keep whole is rounded before each replication.
+    Discrete problems get a `Lattice` and continuous ones a `Box`. A mixed problem gets a `Mixed`
+    space of its decision factors, each an `Integer` if its model says so; a flat list of their
+    values also serves as a point.
 
     The linear constraints of SimOpt's own problems become part of the space, unless `A` and `b` are
     given. SimOpt states any others only as a test. A point that fails it is not simulated and
@@ -47,12 +49,10 @@ def from_simopt(problem: Any, *, A: Any = None, b: Any = None) -> Problem:
     if problem.n_objectives != 1:
         raise ValueError(f"{problem.name} has {problem.n_objectives} objectives; one is supported.")
     simulator = _Simulator(copy.deepcopy(problem))
-    if A is None and b is None:
-        A, b = _linear_constraints(problem)
-    kind = Lattice if problem.variable_type.name == "DISCRETE" else Box
+    constraints = _linear_constraints(problem) if A is None and b is None else {"A": A, "b": b}
     return Problem(
         HostOracle(simulator, constraints=problem.n_stochastic_constraints),
-        kind(problem.lower_bounds, problem.upper_bounds, A=A, b=b),
+        _space(problem, constraints),
         x0=problem.factors["initial_solution"],
         maximize=problem.minmax[0] > 0,
         name=problem.name,
@@ -60,41 +60,58 @@ def from_simopt(problem: Any, *, A: Any = None, b: Any = None) -> Problem:
     )
 
 
-def _linear_constraints(problem: Any) -> tuple[Any, Any]:
+def _space(problem: Any, constraints: dict[str, Any]) -> Box | Lattice | Mixed:
+    bounds, kind = (problem.lower_bounds, problem.upper_bounds), problem.variable_type.name
+    if kind != "MIXED":
+        return (Lattice if kind == "DISCRETE" else Box)(*bounds, **constraints)
+    # SimOpt does not say which coordinates are whole, but its model gives each factor's type.
+    names, whole = [f"x{i}" for i in range(problem.dim)], np.zeros(problem.dim, bool)
+    for name, places in problem.vector_to_factor_dict(tuple(range(problem.dim))).items():
+        datatype = problem.model.specifications.get(name, {}).get("datatype")
+        if isinstance(places, int):
+            names[places], whole[places] = name, datatype is int
+    variables = {
+        name: (Integer if is_whole else Real)(lower, upper)
+        for name, is_whole, lower, upper in zip(names, whole, *bounds, strict=True)
+    }
+    linear = Box(*bounds, **constraints)
+    if linear.A is None:
+        return Mixed(variables)
+    return Mixed(variables, where=Partial(_excess, linear.A, linear.b))
+
+
+def _excess(A: Any, b: Any, x: dict[str, Any]) -> Any:
+    return jnp.asarray(A) @ jnp.array(list(x.values()), float) - b
+
+
+def _linear_constraints(problem: Any) -> dict[str, Any]:
     """What `check_deterministic_constraints` tests, for the classes that simoptlib ships."""
     ones, model = np.ones((1, problem.dim)), problem.model.factors
     test = type(problem).check_deterministic_constraints  # a subclass may have its own
     match test.__qualname__.partition(".")[0] if test.__module__.startswith("simopt.") else None:
         case "NetworkMinTotalCost":
-            return np.vstack([ones, -ones]), [1, -1]
+            return {"A_eq": ones, "b_eq": [1]}
         case "AmusementParkMinDepart":
-            return ones, [model["park_capacity"]]
+            return {"A": ones, "b": [model["park_capacity"]]}
         case "FacilitySizingMaxService":
-            return [problem.factors["installation_costs"]], [problem.factors["installation_budget"]]
+            factors = problem.factors
+            return {"A": [factors["installation_costs"]], "b": [factors["installation_budget"]]}
         case "RMITDMaxRevenue":
-            return np.diff(np.eye(problem.dim), axis=0), np.zeros(problem.dim - 1)
+            return {"A": np.diff(np.eye(problem.dim), axis=0), "b": np.zeros(problem.dim - 1)}
         case "TableAllocationMaxRev":
-            return [model["table_cap"]], [model["capacity"]]
-    return None, None
+            return {"A": [model["table_cap"]], "b": [model["capacity"]]}
+    return {}
 
 
 class _Simulator:
     def __init__(self, problem: Any) -> None:
         self.problem = problem
-        self.whole = np.zeros(problem.dim, bool)
-        if problem.variable_type.name == "MIXED":
-            (generator,) = _generators(np.random.default_rng(0), 1)
-            samples = np.array(
-                [problem.get_random_solution(generator) for _ in range(_SAMPLES)], float
-            )
-            self.whole = (samples % 1 == 0).all(axis=0)
 
-    def __call__(self, x: np.ndarray, rng: np.random.Generator) -> tuple[float, Any]:
+    def __call__(self, x: Any, rng: np.random.Generator) -> tuple[float, Any]:
         from simopt.base import Solution
 
         problem = self.problem
-        values = x.tolist()
-        point = tuple(round(v) if whole else v for v, whole in zip(values, self.whole, strict=True))
+        point = tuple(x.values() if isinstance(x, dict) else x.tolist())
         start = tuple(problem.factors["initial_solution"])
         # The start is always simulated: some tests exclude its bound, or its rounding to float32.
         if np.allclose(point, start, rtol=_START_SLACK, atol=0):

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsimopt.core.snapshot import Snapshot
+from jaxsimopt.core.spaces.layout import Layout
+
 _DEEPEST = 12  # a limit
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
 
@@ -54,6 +57,10 @@ class _Walk:
             return [part for pair in list(value.items()) for part in pair]
         if isinstance(value, list | tuple | set | frozenset):
             return sorted(value, key=repr) if isinstance(value, set | frozenset) else list(value)
+        if isinstance(value, Snapshot):  # its program and a layout's identity are this process's
+            return [value.__wrapped__]
+        if isinstance(value, Layout):
+            return [value.variables]
         if isinstance(value, functools.partial):
             return [value.func, value.args, value.keywords]
         if inspect.ismethod(value):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsimopt.base.atomic import write_atomically
+from jaxsimopt.storage.named_points import entries_of, from_stored
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,29 +77,44 @@ class Results:
         places = [pd.Index(list(self.manifest[f"{k}s"])).get_indexer(frame[k]) for k in _RUN[:2]]
         frame = frame.iloc[np.lexsort([frame["checkpoint"], frame["macrorep"], *places[::-1]])]
         if "x" in frame:
-            whole = {name: entry["integer"] for name, entry in self.manifest["problems"].items()}
             pairs = zip(frame["x"], frame["problem"], strict=True)
-            points = [x.astype(np.int64) if whole[name] else x for x, name in pairs]
+            points = [_point(self.manifest["problems"][name], x) for x, name in pairs]
             frame = frame.assign(x=pd.Series(points, frame.index, object))
         return frame.reset_index(drop=True)
 
     def to_csv(self, path: str | os.PathLike[str], *, final: bool = False) -> None:
         """Write `to_frame()`, or `final()`, with a column for each coordinate and constraint.
 
-        A name that a spreadsheet would run as a formula is written after an apostrophe.
+        A named variable's column is `x_` and its name. A name or a value that a spreadsheet would
+        run as a formula is written after an apostrophe.
         """
         import pandas as pd
 
         frame = self.final() if final else self.to_frame()
         for name in ("problem", "solver"):
-            risky = frame[name].str.lstrip(" ").str.startswith(_FORMULA_STARTS)
-            frame[name] = frame[name].where(~risky, "'" + frame[name])
-        parts = [
-            pd.DataFrame(_padded(frame.pop(column).tolist())).add_prefix(prefix)
-            for column, prefix in (("x", "x_"), ("constraints", "constraint_"))
-        ]
+            frame[name] = frame[name].map(_inert)
+        points = frame.pop("x").tolist()
+        if any(isinstance(x, dict) for x in points):
+            entries = (entries_of(x) if isinstance(x, dict) else enumerate(x) for x in points)
+            rows = [{str(label): _inert(value) for label, value in row} for row in entries]
+            columns = pd.DataFrame(rows, dtype=object)
+        else:
+            columns = pd.DataFrame(_padded(points))
+        constraints = pd.DataFrame(_padded(frame.pop("constraints").tolist()))
+        parts = [columns.add_prefix("x_"), constraints.add_prefix("constraint_")]
         text = pd.concat([frame, *parts], axis=1).to_csv(index=False, lineterminator="\r\n")
         write_atomically(Path(path), text.encode())
+
+
+def _point(problem: dict[str, Any], x: np.ndarray) -> Any:
+    if "variables" in problem:
+        return from_stored(problem["variables"], x)
+    return x.astype(np.int64) if problem["integer"] else x
+
+
+def _inert(value: Any) -> Any:
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{value}" if risky else value
 
 
 def _padded(rows: list[np.ndarray]) -> list[np.ndarray]:

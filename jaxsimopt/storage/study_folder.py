@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from jaxsimopt.base.atomic import write_atomically
 
-FORMAT = 1
+FORMAT = 2  # which added named variables; a study without any is still written as format 1
 SCHEMA = pa.schema(
     {
         "problem": pa.string(),
@@ -86,7 +86,8 @@ class FolderStore:
 
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         self._runs.mkdir(parents=True, exist_ok=True)
-        text = json.dumps({"format": FORMAT, **manifest}, indent=1, allow_nan=False)
+        named = any("variables" in entry for entry in manifest["problems"].values())
+        text = json.dumps({"format": FORMAT if named else 1, **manifest}, indent=1, allow_nan=False)
         write_atomically(self._manifest, f"{text}\n".encode())
 
     def add(self, table: pa.Table) -> None:

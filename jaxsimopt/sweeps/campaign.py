@@ -26,6 +26,7 @@ from jaxsimopt.drivers.progress_bar import progress_bar
 from jaxsimopt.drivers.scoring import simulated_means
 from jaxsimopt.engine.streams import FIRST_GENERATOR, GENERATOR
 from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
+from jaxsimopt.storage.named_points import described
 from jaxsimopt.storage.study_folder import FolderStore, MemoryStore
 from jaxsimopt.sweeps import identity, plan
 from jaxsimopt.sweeps.dispatch import Dispatcher
@@ -120,6 +121,7 @@ class Campaign:
                     "exact": problem.exact is not None,
                     "integer": np.dtype(problem.space.dtype).kind == "i",
                 }
+                | ({} if problem._layout is None else {"variables": described(problem._layout)})
                 for name, problem in self.problems.items()
             },
             "solvers": {name: identity.describe(solver) for name, solver in self.solvers.items()},

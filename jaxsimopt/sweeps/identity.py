@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxsimopt._version import __version__
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.dated import Dated
 from jaxsimopt.core.oracle import replicate
@@ -96,7 +97,9 @@ def fingerprint(problem: Problem, generator: str = GENERATOR) -> dict[str, Any]:
     seeds = (np.random.SeedSequence(0, spawn_key=(Purpose.ESTIMATE, i)) for i in range(_PROBES))
     words = np.array([sequence.generate_state(2) for sequence in seeds])
     keys = wrap_words(words, generator)  # type: ignore[arg-type]
-    points = np.array(_spread(problem.space, problem.x0, keys))
+    # A host oracle must be called within its constraints by float64 arithmetic.
+    with working_precision(problem.external and getattr(problem.space, "_needs_restoring", False)):
+        points = np.array(_spread(problem.space, problem.x0, keys))
     points[0] = problem.x0
     probes = simulated_means(problem, points, keys, 1)[0].ravel()
     if problem.exact is not None:
@@ -107,9 +110,10 @@ def fingerprint(problem: Problem, generator: str = GENERATOR) -> dict[str, Any]:
         function = getattr(function, "func", function)
         program = _code_name(function if inspect.isfunction(function) else type(function))
     else:
-        traced = jax.make_jaxpr(replicate)(problem.oracle, points[0], words[0])
-        text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(traced)) + str(describe(list(traced.consts)))
-        program = _digest(text.encode())
+        program = _program_digest(jax.make_jaxpr(replicate)(problem.oracle, points[0], words[0]))
+    if (where := getattr(problem.space, "where", None)) is not None:
+        probes = np.append(probes, where.on_host(points))
+        program += _program_digest(jax.make_jaxpr(where)(points[0]))
     return {
         "definition": {
             "space": describe(
@@ -123,6 +127,11 @@ def fingerprint(problem: Problem, generator: str = GENERATOR) -> dict[str, Any]:
         "probes": [float(value) if np.isfinite(value) else None for value in probes],
         "program": {f"jaxsimopt {__version__}, jax {jax.__version__}": program},
     }
+
+
+def _program_digest(traced: Any) -> str:
+    text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(traced)) + str(describe(list(traced.consts)))
+    return _digest(text.encode())
 
 
 @jax.jit
@@ -143,11 +152,13 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
             return f"its solver {name!r} has other settings"
     for name, new in wanted["problems"].items():
         old = stored["problems"][name]
+        if old.get("variables") != new.get("variables"):
+            return f"its problem {name!r} has other variables"
         for field in ("budget", "maximize", "optimum", "exact", "definition"):
             if old.get(field) != new.get(field):
                 return f"its problem {name!r} has another {field}"
         if "probes" in new and not _behaves_alike(old, new):
-            return f"its problem {name!r} has another oracle or `exact`"
+            return f"its problem {name!r} has another oracle or `exact`, or another `where`"
     return None
 
 

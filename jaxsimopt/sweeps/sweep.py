@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsimopt.base.checks import in_range, unknown_name, whole_number
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.run import CHECKPOINTS, MAX_CHECKPOINTS
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.drivers.batches import MEMORY_LIMIT
@@ -68,7 +68,7 @@ def sweep(
         )
     in_range("memory_limit", memory_limit, above=0)
     campaign = Campaign(
-        problems,
+        {name: flat(problem) for name, problem in problems.items()},
         solvers,
         budgets=_budgets(budget, problems),
         macroreps=macroreps,

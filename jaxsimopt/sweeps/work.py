@@ -15,6 +15,7 @@ from jaxsimopt.drivers.host_loop import run_on_host
 from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
 from jaxsimopt.drivers.scoring import score
 from jaxsimopt.engine.streams import Purpose, seed_words
+from jaxsimopt.storage.named_points import to_stored
 from jaxsimopt.storage.study_folder import SCHEMA
 from jaxsimopt.sweeps.plan import Cell, Group, Task
 
@@ -101,7 +102,7 @@ def _rows(
         "macrorep": macroreps.repeat(checkpoints),
         "checkpoint": np.tile(np.arange(checkpoints), len(macroreps)),
         "replications": np.tile(group.checkpoints, len(macroreps)),
-        "x": _lists(points),
+        "x": _lists(points if problem._layout is None else to_stored(problem._layout, points)),
         "objective": mean[:, 0],
         "stderr": stderr[:, 0],
         "constraints": _lists(mean[:, 1:]),

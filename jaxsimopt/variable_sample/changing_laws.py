@@ -13,11 +13,19 @@ from jaxsimopt.base.branching import in_any_run
 from jaxsimopt.base.checks import MAX_REPLICATIONS, in_range, is_traced, one_of, whole_number
 from jaxsimopt.core.dated import Dated
 from jaxsimopt.core.oracle import replicate
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.request import Estimates, Request
-from jaxsimopt.core.run import CHECKPOINTS, Progress, Trace, check_solver, checkpoint_budgets
+from jaxsimopt.core.run import (
+    CHECKPOINTS,
+    Progress,
+    Trace,
+    check_solver,
+    checkpoint_budgets,
+    with_names,
+)
 from jaxsimopt.core.simulate import sample_moments, simulate
 from jaxsimopt.core.solver import Solver
+from jaxsimopt.core.spaces.by_name import ByName
 from jaxsimopt.engine.streams import as_key
 from jaxsimopt.stats.schedules import as_schedule
 
@@ -122,7 +130,9 @@ def run_with_law(
     state = solver.init(problem, as_key(key), budget)
     budgets = checkpoint_budgets(whole_number("budget", budget), checkpoints)
     progress = Progress.begin(solver, state, jnp.asarray(budgets))
-    return _finish(solver, problem.blind(), Dated(law), progress)
+    problem, dated = flat(problem), Dated(law)
+    flat_law = dated if problem._layout is None else ByName(dated, problem._layout, False)
+    return with_names(problem, _finish(solver, problem.blind(), flat_law, progress))
 
 
 @jax.jit

@@ -53,6 +53,19 @@ def test_the_space_holds_only_points_that_pass_simopts_test(name):
         assert all(theirs.check_deterministic_constraints(tuple(x)) for x in points.tolist())
 
 
+def test_a_mixed_problem_has_names_and_still_takes_a_flat_vector():
+    problem = jso.from_simopt("IRONORE-1")
+    kinds = {name: type(variable) for name, variable in problem.space.variables.items()}
+    assert kinds == dict.fromkeys(["price_prod", "price_stop", "price_sell"], jso.Real) | {
+        "inven_stop": jso.Integer
+    }
+    by_position = jso.estimate(problem, [85, 6000, 45, 105], replications=2)
+    assert by_position.x["inven_stop"] == by_position.x[1] == 6000
+    assert jso.estimate(problem, dict(by_position.x), replications=2).objective.mean == (
+        by_position.objective.mean
+    )
+
+
 @pytest.mark.slow
 def test_the_network_is_searched_on_its_simplex():
     problem = jso.from_simopt("NETWORK-1")

@@ -21,6 +21,7 @@ FOLDER = Path(__file__).with_name("v0_1_0")
 FACTS = json.loads((FOLDER / "states.json").read_text())
 PROGRAMS = sorted((FOLDER / "programs").glob("*.py"))
 NOT_SOLVERS = {"CubicRBF", "Kriging", "Relaxation", "Surrogate"}
+ADDED_SINCE = {"BayesianSearch"}
 
 
 def opened(name):
@@ -32,7 +33,9 @@ def opened(name):
 def test_every_solver_of_the_release_has_a_stored_state():
     recorded = (FOLDER.parents[1] / "public_api.txt").read_text().split()
     released = {name[8:] for name in recorded if name[8:].isalpha() and name.startswith("solvers.")}
-    assert released - NOT_SOLVERS <= {type(solver).__name__ for solver, _ in RUNS.values()}
+    assert released - NOT_SOLVERS - ADDED_SINCE <= {
+        type(solver).__name__ for solver, _ in RUNS.values()
+    }
 
 
 QUICK = {"GradientDescent", "RSPLINE", "Select-SPSA"}

@@ -176,7 +176,7 @@ def test_a_saved_state_resumes_to_the_unbroken_run_and_fits_no_other(tmp_path):
 def test_a_newer_format_is_refused(tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("data") / "format_1", tmp_path / "study")
     manifest = json.loads((folder / "manifest.json").read_text())
-    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 2}))
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 3}))
     with pytest.raises(ValueError, match="upgrade"):
         jso.load(folder)
 

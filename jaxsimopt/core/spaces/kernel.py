@@ -12,7 +12,7 @@ _MOST_DIMENSION = 1000  # a limit: the basis holds d^2 numbers
 
 
 class Kernel(NamedTuple):
-    """Every move that keeps the equalities is `c @ basis` for integers c, and c is `move @ dual`."""
+    """Each move that keeps them is `c @ basis` for integers c, and c is `move @ dual`."""
 
     basis: Any
     dual: Any

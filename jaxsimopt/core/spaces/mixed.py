@@ -86,7 +86,7 @@ class Mixed(Space):
         return self._layout.coordinates(x)
 
     def decode(self, coordinates: Any) -> dict[str, Any]:
-        """The point for a solver's flat vector, or rows of them. Under `jit`, a Choice is an index."""
+        """The point for a solver's flat vector, or rows of them. In `jit`, a Choice is an index."""
         if np.shape(coordinates)[-1:] != (self.dimension,):
             raise ValueError(
                 f"The coordinates have shape {np.shape(coordinates)}, but the space has "

@@ -20,10 +20,10 @@ _NEGLIGIBLE = 1e-3  # fitted: of one step of an integer
 @jax.jit
 @full_products
 def restored(space: Any, x: Array, lengths: Array) -> Array:
-    """A point near `x`, each axis measured in its `lengths`; a member, if Newton's method finds one.
+    """A point near `x`, each axis measured in its `lengths`; a member, if one is found.
 
-    Each sweep goes to the nearest point that meets the bounds, the linear constraints, and `where`
-    linearised. A Choice stays as it is.
+    Each sweep of Newton's method goes to the nearest point that meets the bounds, the linear
+    constraints, and `where` linearised. A Choice stays as it is.
     """
     whole, ordered = space._whole, space._levels == 0
     lower = jnp.maximum(space.lower, -space.limit).astype(float)

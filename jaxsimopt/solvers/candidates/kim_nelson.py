@@ -29,7 +29,7 @@ class KimNelson(AmongCandidates):
     holds only for a run that ends before the budget does; `Result.details` says which it was.
 
     Args:
-        candidates: The points to choose among, one to a row.
+        candidates: The points to choose among, one to a row; on a `Mixed` space, dicts.
         indifference_zone: The smallest difference worth detecting, the paper's delta.
         first_stage: Observations from which the variances are estimated, the paper's n_0.
         sample_size: Replications averaged into one observation, to bring it nearer to normal.

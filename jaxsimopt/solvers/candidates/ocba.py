@@ -29,7 +29,7 @@ class OCBA(AmongCandidates):
     independent samples, so no random numbers are shared. It gives no guarantee.
 
     Args:
-        candidates: The points to choose among, one to a row.
+        candidates: The points to choose among, one to a row; on a `Mixed` space, dicts.
         first_stage: Replications of each candidate before the rule applies.
         growth: The factor by which the total grows in each round.
 

@@ -27,7 +27,10 @@ _SURVEY_SHARE = 0.12  # of those points, which are uniform
 _UNIFORM_CANDIDATES = 64
 _FIRST_BOLDNESS, _LAST_BOLDNESS = 2.5, 1.0  # deviations, in the confidence bound
 _PRUDENCE = 0.5  # deviations added to the objective of a recommendation
-_CAUTION, _CAUTION_IF_DISCRETE = 2.0, -1.0  # and to its constraints; a discrete one may bind exactly
+_CAUTION, _CAUTION_IF_DISCRETE = (
+    2.0,
+    -1.0,
+)  # and to its constraints; a discrete one may bind exactly
 _CLEARLY_BROKEN = 3.0  # deviations
 
 
@@ -87,12 +90,18 @@ class BayesianSearch(Solver):
     def propose(self, state: BayesianSearchState, key: Array) -> Request:
         points, step = state.upcoming, state.iteration + 1.0
         wanted = ~jnp.tril(jnp.all(points[:, None] == points[None], axis=2), -1).any(axis=1)
-        # Step k gets replications in proportion to k, since later ones must tell closer points apart.
+        # Step k gets replications in proportion to k, since later points lie closer together.
         last = jnp.maximum(self._planned_steps(state), step)
         share = 2 * step / ((last + step) * (last - step + 1))
         count = jnp.minimum(share * state.remaining / wanted.sum(), 2.0**30).astype(jnp.int32)
-        count = jnp.maximum(jnp.minimum(count, state.remaining // wanted.sum()), _least_count(state))
-        return Request(points, key, count * (wanted & (jnp.cumsum(wanted) <= jnp.maximum(state.remaining // count, 1))))
+        count = jnp.maximum(
+            jnp.minimum(count, state.remaining // wanted.sum()), _least_count(state)
+        )
+        return Request(
+            points,
+            key,
+            count * (wanted & (jnp.cumsum(wanted) <= jnp.maximum(state.remaining // count, 1))),
+        )
 
     def update(
         self, state: BayesianSearchState, estimates: Estimates, key: Array
@@ -102,7 +111,9 @@ class BayesianSearch(Solver):
         fittings, beliefs, seen = believed(memory, state.fittings, space, state.x)
         caution = _CAUTION_IF_DISCRETE if space._whole.all() else _CAUTION
         objective = seen.means[:, 0] + _PRUDENCE * seen.deviations[:, 0]
-        best = ranking.best(ranking.Score(seen.violation(caution), objective, objective), memory.usable)
+        best = ranking.best(
+            ranking.Score(seen.violation(caution), objective, objective), memory.usable
+        )
         state = state.replace(
             x=jnp.where(memory.usable.any(), memory.points[best], state.x),
             feasible=memory.usable[best] & (seen.violation(-_CLEARLY_BROKEN)[best] == 0),

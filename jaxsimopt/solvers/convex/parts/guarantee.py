@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsimopt.base.checks import MAX_REPLICATIONS, in_range, is_traced
 from jaxsimopt.base.pytree import static
-from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.core.status import Status
@@ -61,12 +61,12 @@ class ConvexSolver(Solver):
         return self.epsilon is not None or self.indifference_zone is not None
 
     def mismatch(self, problem: Problem) -> str | None:
-        space: Any = problem.space
+        space: Any = flat(problem).space
         return super().mismatch(problem) or region.mismatch(space, self.multimodular)
 
     def check(self, problem: Problem, budget: int) -> None:
         super().check(problem, budget)
-        checked_region(type(self).__name__, problem.space, self.multimodular)
+        checked_region(type(self).__name__, flat(problem).space, self.multimodular)
 
     def required_budget(self, problem: Problem) -> int:
         """The replications with which the guarantee is proven. Nothing is simulated."""

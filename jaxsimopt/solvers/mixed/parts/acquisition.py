@@ -37,7 +37,9 @@ def candidates(
         parents = pool.points[jnp.where(greedy, jnp.argmin(_merit(pool, 0, caution)), parents)]
         points = jax.vmap(space.project)(_mutated(parents, space, reach, move_key), parents)
         return jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, size + number * _OFFSPRING, 0),
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(
+                old, new, size + number * _OFFSPRING, 0
+            ),
             pool,
             beliefs.forecast(points, levels),
         )

@@ -38,7 +38,9 @@ class Memory(NamedTuple):
         usable = estimates.usable & jnp.isfinite(estimates.mean).all(axis=1)
         means = jnp.where(usable[:, None], estimates.mean, 0)
         entries = points, means, estimates.count, usable, batch
-        columns = (old.at[rows].set(entry, mode="drop") for old, entry in zip(self, entries, strict=False))
+        columns = (
+            old.at[rows].set(entry, mode="drop") for old, entry in zip(self, entries, strict=False)
+        )
         varied = self.varied | jnp.any(usable[:, None] & (estimates.variance > 0), axis=0)
         return Memory._make([*columns, (self.written + new.sum(dtype=jnp.int32)) % size, varied])
 
@@ -66,7 +68,9 @@ class Beliefs(NamedTuple):
     def forecast(self, points: Array, levels: np.ndarray) -> Forecast:
         rows = _features(points, self.centre, self.widths, levels)
         means, variances, explained = jax.vmap(lambda own: own.at(rows, levels))(self.posteriors)
-        return Forecast(points, rows, means.T + self.shifts[None], jnp.sqrt(variances.T), explained[0])
+        return Forecast(
+            points, rows, means.T + self.shifts[None], jnp.sqrt(variances.T), explained[0]
+        )
 
     @property
     def objective(self) -> Posterior:
@@ -109,7 +113,7 @@ def _features(points: Array, centre: Array, widths: Array, levels: np.ndarray) -
 
 
 def _softened(values: Array, usable: Array) -> Array:
-    """Values far above the rest count by their logarithm, so that steep walls do not set the fit."""
+    """Values far above the rest count by their logarithm, lest steep walls set the fit."""
     ranked = jnp.sort(jnp.where(usable, values, jnp.inf))
     lowest, median = ranked[0], ranked[jnp.maximum(usable.sum() - 1, 0) // 2]
     length = _KNEE * (median - lowest)

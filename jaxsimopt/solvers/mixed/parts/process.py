@@ -80,7 +80,9 @@ class Kernel(NamedTuple):
         return total
 
     def variance(self, levels: np.ndarray) -> Array:
-        return 1 + self.sizes[SIGNAL] ** 2 + int(np.count_nonzero(levels)) * self.sizes[EFFECTS] ** 2
+        return (
+            1 + self.sizes[SIGNAL] ** 2 + int(np.count_nonzero(levels)) * self.sizes[EFFECTS] ** 2
+        )
 
     def of_sample(self, sample: Sample, levels: np.ndarray) -> Array:
         used, rows, noise = sample.weights > 0, sample.features, self.sizes**2
@@ -110,7 +112,9 @@ def fitted(fitting: Fitting, sample: Sample, levels: np.ndarray) -> tuple[Fittin
     used, dimension = sample.weights > 0, len(levels)
     ordered = sample.features[:, np.searchsorted(_columns(levels)[0], np.arange(dimension))]
     deviations = jnp.maximum(jnp.nan_to_num(jnp.std(ordered, 0, where=used[:, None])), _NARROWEST)
-    lengths = jnp.where(levels > 0, _PRIOR_CHOICE_LENGTH, _PRIOR_LENGTH * dimension**0.5 * deviations)
+    lengths = jnp.where(
+        levels > 0, _PRIOR_CHOICE_LENGTH, _PRIOR_LENGTH * dimension**0.5 * deviations
+    )
     centres = jnp.concatenate([jnp.array(_PRIOR_SIZES), lengths])
     spreads = jnp.array([*_PRIOR_SPREADS, *[_LENGTH_SPREAD] * dimension])
 
