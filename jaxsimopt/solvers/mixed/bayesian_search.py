@@ -16,12 +16,13 @@ from jaxsimopt.core.spaces.hybrid import Hybrid
 from jaxsimopt.solvers.mixed.parts import acquisition
 from jaxsimopt.solvers.mixed.parts.beliefs import Memory, believed
 from jaxsimopt.solvers.mixed.parts.process import Fitting
+from jaxsimopt.solvers.mixed.parts.whitening import BLOCK
 from jaxsimopt.solvers.parts.extent import draw
 from jaxsimopt.stats import ranking
 
 MAX_DIMENSION = 200  # a limit: far more coordinates than a few hundred points can resolve
 # All of these are fitted.
-_MEMORY = 256  # points; a step's time grows with their cube
+_MEMORY = 8 * BLOCK  # points; a step's time grows with their cube
 _POINTS, _AT_BUDGET = 400, 2000  # simulated in a run, which grow as the budget's cube root
 _SURVEY_SHARE = 0.12  # of those points, which are uniform
 _UNIFORM_CANDIDATES = 64

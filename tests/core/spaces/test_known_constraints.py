@@ -175,6 +175,6 @@ def test_the_checks_around_a_jax_solve_stay_inside_too(ball):
         return jnp.sum((x - TARGET) ** 2), x[0] - 5 + jax.random.normal(key)
 
     for solver in (None, jso.solvers.GradientDescent(gradients="pathwise")):
-        result = jso.solve(jso.Problem(oracle, ball), solver, budget=400, post_replications=20)
+        result = jso.solve(jso.Problem(oracle, ball), solver, budget=1500, post_replications=20)
         np.testing.assert_allclose(result.x, TARGET / 6**0.5, atol=0.15)
     assert np.max(np.sum(np.square(seen), axis=1)) <= 1

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxsimopt as jso
 from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.solvers.default import choose_solver
-from jaxsimopt.solvers.mixed.parts import process
+from jaxsimopt.solvers.mixed.parts import process, whitening
 
 SPACE = jso.Mixed(
     {"y": jso.Real(1e-2, 1e2, log=True), "n": jso.Integer(0, 20), "c": jso.Choice(list("abcd"))}
@@ -38,6 +38,12 @@ def test_the_kernel_does_not_see_the_order_of_a_choice():
         rows = process.features(given, given, levels)
         expected = 1 + (1 + r + r**2 / 3) * np.exp(-r) + 0.25 * ~differ
         np.testing.assert_allclose(kernel.between(rows, rows, levels), expected, rtol=1e-4)
+
+
+def test_whitening_agrees_with_lapack():
+    rows = np.random.default_rng(0).normal(size=(64, 200))
+    expected = np.linalg.inv(np.linalg.cholesky(rows @ rows.T))
+    np.testing.assert_allclose(jax.jit(whitening.whitening)(rows @ rows.T), expected, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
-from jaxsimopt.solvers.parts.factorising import run_by_run
 
 # All of these are fitted.
 _MOST_STRETCH = 100.0  # of one unit beyond the limit on them all, in two dimensions

@@ -9,8 +9,8 @@ from jax import Array
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.walls import once
+from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 from jaxsimopt.solvers.continuous.parts.scaling import project_scaled
-from jaxsimopt.solvers.parts.factorising import run_by_run
 
 MAX_DIMENSION = 1000  # limit: a stencil holds 2 d^2 numbers
 _ROUNDING_STEPS = 16  # fitted: the narrowest width, in steps between floats

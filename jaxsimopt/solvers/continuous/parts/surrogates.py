@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsimopt.base.checks import in_range, whole_number
 from jaxsimopt.base.pytree import Node, static
-from jaxsimopt.solvers.parts.factorising import run_by_run
+from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 
 Predictor = Callable[[Array], Array]
 

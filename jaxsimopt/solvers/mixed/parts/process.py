@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsimopt.solvers.parts.factorising import run_by_run
+from jaxsimopt.solvers.mixed.parts import whitening as factors
 
 SIGNAL, EFFECTS, OWN_NOISE, SHARED_NOISE, SHARED_SLOPES = range(5)
 # All of these are fitted. The priors are log-normal, for values scaled to a deviation of 1.
@@ -124,7 +124,7 @@ def fitted(fitting: Fitting, sample: Sample, levels: np.ndarray) -> tuple[Fittin
     def step(_: int, carry: tuple[Fitting, Posterior]) -> tuple[Fitting, Posterior]:
         old, posterior = carry
         covariance, pull = jax.vjp(lambda at: kernel(at).of_sample(sample, levels), old.departures)
-        whitening = run_by_run(_inverse_factor)(covariance) * used[None]
+        whitening = factors.whitening(covariance) * used[None]
         whitened = whitening @ sample.values
         dual = whitened @ whitening
         (slope,) = pull((jnp.outer(dual, dual) - whitening.T @ whitening) / 2)
@@ -142,8 +142,3 @@ def fitted(fitting: Fitting, sample: Sample, levels: np.ndarray) -> tuple[Fittin
     blank = jnp.zeros((len(used), len(used)))
     prior = Posterior(kernel(fitting.departures), sample.features, blank, blank[0])
     return jax.lax.fori_loop(0, _FITTING_STEPS, step, (fitting, prior))
-
-
-def _inverse_factor(covariance: Array) -> Array:
-    factor = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
