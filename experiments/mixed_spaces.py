@@ -17,8 +17,8 @@ from _mixed_problems import HELD_OUT, MODELS
 import jaxsimopt as jso
 from jaxsimopt.front.solve import solve_repeatedly
 
-RUNS = 20
-PEERS = [(200, 1, RUNS), (2000, 10, RUNS), (2000, 1, 4)]  # calls, calls a trial, and runs
+RUNS = {40: 2, 200: 20, 2000: 10}  # of the default, for each number of calls
+PEERS = [(200, 1, 20), (2000, 10, 20), (2000, 1, 2)]  # calls, calls a trial, and runs
 
 
 def suggested(trial, name, variable):
@@ -61,24 +61,24 @@ def tpe_gaps(name, calls, repeats, runs, out):
     return gaps[:runs]
 
 
-def our_gaps(problem, calls, runs):
-    results = solve_repeatedly(problem, None, calls, 0, runs, post_replications=0)
+def our_gaps(problem, calls):
+    results = solve_repeatedly(problem, None, calls, 0, RUNS[calls], post_replications=0)
     return [float(problem.exact(result.x)) - problem.optimum for result in results]
 
 
 def main():
     chosen = options(__doc__, __file__)
     names, peers = (["dispatch"], [(40, 1, 2)]) if chosen.quick else (list(MODELS), PEERS)
-    runs, rows = peers[0][2], []
+    rows = []
     figure, axes = plt.subplots(1, len(names), figsize=(4 * len(names), 4), squeeze=False)
     for name, ax in zip(names, axes[0], strict=True):
         model, gaps = MODELS[name], {}
         for calls, repeats, count in peers:
             if (calls, "default") not in gaps:
-                gaps[calls, "default"] = our_gaps(model.problem(), calls, runs)
+                gaps[calls, "default"] = our_gaps(model.problem(), calls)
             gaps[calls, f"TPE x{repeats}"] = tpe_gaps(name, calls, repeats, count, chosen.out)
         if name == "dispatch" and not chosen.quick:
-            gaps[200, "default, shuffled"] = our_gaps(model.problem((2, 0, 3, 1)), 200, runs)
+            gaps[200, "default, shuffled"] = our_gaps(model.problem((2, 0, 3, 1)), 200)
         for (calls, method), values in gaps.items():
             rows.append({
                 "problem": name + " (held out)" * (name in HELD_OUT),

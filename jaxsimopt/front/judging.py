@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsimopt.base.checks import MAX_REPLICATIONS
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.core.problem import Problem, named
 from jaxsimopt.core.run import Trace
@@ -67,7 +68,8 @@ def judged(
     shown_feasible = problem.constraint_count and evaluation.feasibility > CONFIDENCE
     if status == Status.NO_FEASIBLE_POINT and shown_feasible and not evaluation.failures:
         status = Status.BUDGET_SPENT
-    details = solver.details(trace.state)
+    with working_precision(problem.external):
+        details = solver.details(trace.state)
     found, spent = list(_nested(details, "warning")), 0
     if status == Status.NO_FEASIBLE_POINT:
         found.append(status_text(status, problem.constraint_count))

@@ -104,6 +104,10 @@ class RandomSearch(Solver):
                 targets = jnp.where((space._levels > 0)[None], picks, targets)
         else:  # the coordinates are ranks, so some go the whole way and just past the holder
             targets = jnp.where(coin < share, uniform + jnp.sign(uniform - x[None]) / 2, x[None])
+        if getattr(space, "where", None) is not None:
+            # Every member lies inwards of a curved face; a move outwards is projected along it.
+            outwards = (local[:, :1] < self.local_share / 2) & (space._levels == 0)[None]
+            targets = jnp.where(outwards, 2 * x[None] - targets, targets)
         near = jax.vmap(lambda target: space.project(target, x))(targets)
         points = jnp.vstack([x[None], jnp.where(share < 1, near, uniform)])
         points = jnp.where(

@@ -25,6 +25,7 @@ CENTRE, SIMPLEX, LINE, NEIGHBOURS, FAR = range(5)
 _WIDE_AXIS = 32  # fitted
 _LEAST_VISITED, _VISITED_AN_AXIS = 127, 16  # fitted: points remembered on a sample path
 _FAR_ALONG = 2  # fitted: steps on a line after which its gradient is stale
+_FIRMNESS = 0.01  # fitted: how far a long move's own axis gives way to `where`, beside the others
 MAX_DIMENSION = 1000  # limit: a request holds 2 d^2 numbers
 
 
@@ -58,7 +59,8 @@ class RSPLINE(Solver):
         relaxation: The tolerance on stochastic constraints; `None` for none.
         prefer_slack: Break exact ties in the objective towards the more feasible point.
         long_moves: End each iteration by trying a long move each way along every axis of more than
-            32 steps, where the effect of one step may be lost in the noise.
+            32 steps, where the effect of one step may be lost in the noise. Under `where`,
+            every axis has them, and the others give way to keep the move in the space.
 
     >>> def cost(x, key):
     ...     return jnp.sum((x - 7 + jax.random.normal(key, (2,))) ** 2)
@@ -194,7 +196,7 @@ class RSPLINE(Solver):
 
     def _after_neighbours(self, state: RSPLINEState, improved: Array, key: Array) -> RSPLINEState:
         state = state.replace(cursor=state.cursor + (state.tries > 0))
-        wide = self.long_moves & jnp.any(_widths(state) > _WIDE_AXIS)
+        wide = self.long_moves & jnp.any(_is_wide(state))
         solved = select(wide, _enter(state, FAR), self._next_path(state, key))
         more = state.tries + 1 < self._batches(state)
         unimproved = select(more, state.replace(tries=state.tries + 1), solved)
@@ -240,7 +242,16 @@ def _long_moves(state: RSPLINEState, noise: Array) -> tuple[Array, Array]:
     space, widths = state.space, _widths(state)
     steps = jnp.diag(jnp.minimum(widths ** jnp.abs(noise), space.limit).astype(jnp.int32))
     points = state.x[None] + space._along(jnp.concatenate([steps, -steps]))
-    return jnp.clip(points, space.lower[None], space.upper[None]), jnp.tile(widths > _WIDE_AXIS, 2)
+    points = jnp.clip(points, space.lower[None], space.upper[None])
+    if space.where is not None:
+        # The other axes give way, so that a move slides along a face of any slope.
+        lengths = jnp.where(points != state.x[None], _FIRMNESS, 1.0)
+        points = jax.vmap(space._restored, (0, 0, None))(points, lengths, state.x)
+    return points, jnp.tile(_is_wide(state), 2)
+
+
+def _is_wide(state: RSPLINEState) -> Array:
+    return _widths(state) > (_WIDE_AXIS if state.space.where is None else 0)
 
 
 def _after_simplex(state: RSPLINEState, known: Array) -> RSPLINEState:
