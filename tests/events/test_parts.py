@@ -135,7 +135,7 @@ def test_a_fault_says_what_to_raise(limits, words):
 
 @pytest.mark.slow
 def test_a_fault_in_some_replications_is_named_by_every_front_door():
-    problem, words = crowded(room=25), "raise its capacity above 25"
+    problem, words = crowded(room=36), "raise its capacity above 36"
     with pytest.warns(RuntimeWarning, match=words):
         jso.estimate(problem, [1], replications=50)
     with pytest.warns(RuntimeWarning, match=words):
