@@ -24,7 +24,7 @@ from jaxsimopt.core.run import Progress
 from jaxsimopt.core.simulate import is_cheap, simulate
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.drivers.programs import BOOKKEEPING, RUNS_ONCE, prepare
-from jaxsimopt.engine.streams import as_key, wrap_words
+from jaxsimopt.engine.streams import as_key, generator_of, wrap_words
 
 # Counted in steps, not seconds: the two programs may round differently, and a seed must not.
 _MOST_STEPS = 10_000  # fitted: about as long as the fused program takes to compile
@@ -37,12 +37,12 @@ class Packed(Node):
 
     buffers: list[Array]
     tree: Any = static()
-    layout: tuple[tuple[str, tuple[int, ...], bool], ...] = static()
+    layout: tuple[tuple[str, tuple[int, ...], str], ...] = static()  # with a key's generator
 
     @classmethod
     def of(cls, tree: Any) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        keys = [jnp.issubdtype(jnp.asarray(leaf).dtype, jax.dtypes.prng_key) for leaf in leaves]
+        keys = [_generator(jnp.asarray(leaf)) for leaf in leaves]
         pairs = zip(leaves, keys, strict=True)
         arrays = [jax.random.key_data(leaf) if key else jnp.asarray(leaf) for leaf, key in pairs]
         # Without the barrier, XLA would fuse the whole step into each buffer.
@@ -63,18 +63,25 @@ class Packed(Node):
             np.concatenate([a.ravel() for a, own in zip(arrays, names, strict=True) if own == name])
             for name in sorted(set(names))
         ]
-        layout = tuple((name, a.shape, False) for name, a in zip(names, arrays, strict=True))
+        layout = tuple((name, a.shape, "") for name, a in zip(names, arrays, strict=True))
         return cls(buffers, structure, layout)
 
-    def opened(self, as_keys: Callable[[Any], Any] = wrap_words) -> Any:
-        """The pytree, with `as_keys` applied to the raw data of each key."""
+    def opened(self, as_keys: Callable[[Any], Any] | None = None) -> Any:
+        """The pytree; `as_keys` is applied to the raw data of each key, in place of wrapping."""
         buffers = {_name(buffer.dtype): buffer for buffer in self.buffers}
         used, leaves = dict.fromkeys(buffers, 0), []
         for dtype, shape, key in self.layout:
             first, used[dtype] = used[dtype], used[dtype] + math.prod(shape)
             leaf = buffers[dtype][first : used[dtype]].reshape(shape)
-            leaves.append(as_keys(leaf) if key else leaf)
+            if key:
+                leaf = as_keys(leaf) if as_keys else wrap_words(leaf, key)
+            leaves.append(leaf)
         return self.tree.unflatten(leaves)
+
+
+def _generator(array: Array) -> str:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return generator_of(array) or str(jax.random.key_impl(array)) if is_key else ""
 
 
 class Start(Node):

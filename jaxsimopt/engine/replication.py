@@ -94,8 +94,8 @@ def _opened(jaxpr: Any) -> Any:
 def in_two_parts(whole: Any, per_point: tuple[bool, ...]) -> Replication:
     try:
         drawing, using = _divided(whole, (*per_point, True, False, False))
-    except (AttributeError, ImportError, NotImplementedError, TypeError):
-        return Replication(whole, per_point, None, None)  # JAX's partial evaluation has changed
+    except Exception:  # partial evaluation is not a stable part of JAX, and only saves time
+        return Replication(whole, per_point, None, None)
     held = sum(v.aval.size for v in drawing.jaxpr.outvars if v not in drawing.jaxpr.invars)
     if whole.effects or held > _MOST_HELD:
         return Replication(whole, per_point, None, None)

@@ -31,8 +31,8 @@ class Purpose(enum.IntEnum):
 
 
 def wrap_words(words: Array, generator: str = GENERATOR) -> Array:
-    """The key, or keys, with this raw data."""
-    return jax.random.wrap_key_data(words, impl=_IMPLEMENTATIONS[generator])
+    """The key, or keys, with this raw data, of a generator of ours or of JAX's."""
+    return jax.random.wrap_key_data(words, impl=_IMPLEMENTATIONS.get(generator, generator))
 
 
 def generator_of(value: Any) -> str | None:
