@@ -11,7 +11,7 @@ from jax import Array
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.snapshot import HiddenDraws, Snapshot, as_pytree
 from jaxsimopt.core.spaces import Mixed, Space
-from jaxsimopt.core.spaces.by_name import ByName
+from jaxsimopt.core.spaces.by_name import ByName, warn_of_ignored_choices
 from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.engine.streams import wrap_words
@@ -75,6 +75,8 @@ def as_it_is_now(function: Any, space: Space, *, keyed: bool = True, on_host: bo
     if isinstance(space, Mixed):
         function = function.__wrapped__ if isinstance(function, Snapshot) else function
         function = function.function if isinstance(function, ByName) else as_pytree(function)
+        if keyed:
+            warn_of_ignored_choices(function, space._layout, jax.eval_shape(jax.random.key, 0))
         function, space = ByName(function, space._layout, on_host), space._flat
     whole = isinstance(space, Polytope) and bool(space._whole.any())
     return Snapshot.of(as_pytree(function), point, keyed=keyed, lattice=whole)

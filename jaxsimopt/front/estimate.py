@@ -62,7 +62,7 @@ def estimate(problem: Problem, x: Any, *, replications: int, seed: int = 0) -> E
     with working_precision(problem.external):
         x = problem.space.checked(x)
         if isinstance(problem.space, Mixed):
-            problem, x = flat(problem), problem.space.encode(x)
+            x, problem = problem.space.encode(x), flat(problem)
         x = np.asarray(x, problem.space.dtype)
     words = seed_words(seed, Purpose.ESTIMATE)
     (evaluation,) = evaluate(problem, x[None], words, replications)

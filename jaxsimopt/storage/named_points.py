@@ -20,7 +20,11 @@ def described(layout: Layout) -> Described:
     """As JSON. The bounds are left to the space's own description."""
     entries = []
     for name, variable, _ in layout:
-        entry = {"name": name, "kind": type(variable).__name__, "size": variable.size}
+        entry: dict[str, Any] = {
+            "name": name,
+            "kind": type(variable).__name__,
+            "size": variable.size,
+        }
         if isinstance(variable, Choice):
             entry["values"] = storable(variable.values)
         if getattr(variable, "log", False):

@@ -1,7 +1,9 @@
 """Users' functions of named variables, as functions of the flat vector."""
 
+import contextlib
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,6 +42,36 @@ class ByName(Node):
         return self.function(named(coordinates), *rest)
 
 
+def warn_of_ignored_choices(function: Any, layout: Layout, *rest: Any) -> None:
+    """An index compared with a value, as in `x["rule"] == "fifo"`, is silently false."""
+    named = [n for n, v, _ in layout if isinstance(v, Choice) and not is_numeric(v)]
+    if not named:
+        return
+    read: set[str] = set()
+
+    class Noting(dict[str, Any]):
+        def __getitem__(self, name: str) -> Any:
+            read.add(name)
+            return super().__getitem__(name)
+
+    def call(picks: list[Array], others: dict[str, Array], *rest: Any) -> Any:
+        return function(Noting(others | dict(zip(named, picks, strict=True))), *rest)
+
+    point = jax.eval_shape(layout.for_jax, jax.ShapeDtypeStruct((layout.dimension,), np.float32))
+    ignored = []
+    with contextlib.suppress(Exception):  # a fault is explained when the oracle is called
+        program = jax.make_jaxpr(call)([point[name] for name in named], point, *rest).jaxpr
+        used = {id(v) for v in (*program.outvars, *(v for e in program.eqns for v in e.invars))}
+        ignored = [n for n, v in zip(named, program.invars, strict=False) if id(v) not in used]
+    for name in sorted(read.intersection(ignored)):
+        warnings.warn(
+            f"The oracle reads x[{name!r}], but does not depend on it. A JAX oracle gets a Choice "
+            f"as its index: write x[{name!r}] == 0 for its first value, or index a table with it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 class WhereByName(Node):
     """`where`, which gets each Choice as its value even though JAX traces it."""
 
@@ -47,7 +79,7 @@ class WhereByName(Node):
     layout: Layout = static()
 
     def __call__(self, x: Array) -> Array:
-        named, read = self.layout.for_jax(x), []
+        named, read = self.layout.for_jax(x), list[str]()
         while True:
             try:
                 return self._by_cases(named, read)

@@ -26,10 +26,6 @@ class Hybrid(Polytope):
 
     def __init__(self, lower: Any, upper: Any, kinds: Any, **constraints: Any) -> None:
         self._set(kinds=tuple(kinds))
-        lower, upper = (
-            np.where(self._whole, np.clip(bound, -Lattice.limit, Lattice.limit), bound)
-            for bound in (lower, upper)
-        )
         Polytope.__init__(self, lower, upper, **constraints)
 
     def _stored(self, values: Any) -> Any:
@@ -55,6 +51,10 @@ class Hybrid(Polytope):
             return self._round(x)
         lower, upper = self.window(inside)
         return self._restored(x, jnp.where(upper > lower, upper - lower, 1), inside)
+
+    def _clip(self, x: Array) -> Array:
+        most = jnp.where(self._whole, float(Lattice.limit), self.limit)  # an oracle gets int32
+        return jnp.clip(Polytope._clip(self, x), -most, most)
 
     def _round(self, x: Array) -> Array:
         return self._clip(jnp.where(self._whole, jnp.round(x), x))

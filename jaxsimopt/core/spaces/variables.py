@@ -143,5 +143,7 @@ def _settle_bounds(variable: Real | Integer, kind: type[Box | Lattice]) -> None:
         if size not in (None, dimension):
             raise ValueError(f"{name} has size={size}, but its bounds have {dimension} entries.")
         size = dimension
+    if kind is Lattice:
+        bounds = {side: b.astype(int) if np.isfinite(b).all() else b for side, b in bounds.items()}
     kept = {side: tuple(b.tolist()) if b.ndim else b.item() for side, b in bounds.items()}
     vars(variable).update(kept, size=size)

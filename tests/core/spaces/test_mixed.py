@@ -78,6 +78,11 @@ def test_a_batched_simulator_gets_a_dict_of_columns_and_an_error_names_its_point
     assert caught.value.x["servers"] == 3
 
 
+def test_comparing_an_index_with_a_value_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="'rule'.*as its index"):
+        jso.Problem(lambda x, key: jnp.where(x["rule"] == "edd", 1.0, x["rate"]), SPACE)
+
+
 def test_an_integer_among_reals_does_not_wrap():
     space = jso.Mixed({"n": jso.Integer(0, 10**6), "y": jso.Real(0, 1)})
     problem = jso.Problem(lambda x, key: x["n"] ** 2 + x["y"], space)

@@ -65,7 +65,7 @@ def _mutated(parents: Array, space: Any, reach: Array, key: Array) -> Array:
     steps = jnp.where(space._whole[None], jnp.floor(steps + roundings), steps)
     if space.integer:
         return parents + space._along(jnp.clip(steps, -space.limit, space.limit).astype(jnp.int32))
-    switching = coins < _SWITCHING / max(np.count_nonzero(levels), 1)
+    switching = coins < _SWITCHING / max(int(np.count_nonzero(levels)), 1)
     picks = jnp.where(switching, jnp.floor(roundings * levels[None]), parents)
     return jnp.where((levels > 0)[None], picks, parents + steps)
 
