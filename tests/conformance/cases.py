@@ -116,6 +116,8 @@ def _cases():
                 yield case
                 if hasattr(solver, "_points"):
                     break  # selection never looks at the kind of space
+                if name == "BayesianSearch":
+                    break  # its steps are costly; tests/solvers/mixed has it on integers
 
 
 CASES = list(_cases())
