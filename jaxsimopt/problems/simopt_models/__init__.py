@@ -1,4 +1,4 @@
-"""JAX models of nine problems of the SimOpt testbed (Eckman, Henderson and Shashaani).
+"""JAX models of problems of the SimOpt testbed (Eckman, Henderson and Shashaani).
 
 Their definitions, default parameters, starts, bounds and senses are those of simoptlib 1.2.4.
 """
@@ -9,15 +9,27 @@ from typing import Any
 from jaxsimopt.base.checks import unknown_name
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.problems.catalogue import CATALOGUE
-from jaxsimopt.problems.simopt_models.activity_network import activity_network
-from jaxsimopt.problems.simopt_models.contamination import contamination
+from jaxsimopt.problems.simopt_models.activity_network import (
+    activity_network,
+    activity_network_with_deadlines,
+    fixed_activity_network,
+)
+from jaxsimopt.problems.simopt_models.ambulances import ambulances
+from jaxsimopt.problems.simopt_models.contamination import contamination, partial_cleaning
 from jaxsimopt.problems.simopt_models.dual_sourcing import dual_sourcing
-from jaxsimopt.problems.simopt_models.facility_sizing import facility_sizing
+from jaxsimopt.problems.simopt_models.facility_sizing import facility_service, facility_sizing
 from jaxsimopt.problems.simopt_models.gamma_likelihood import gamma_likelihood
+from jaxsimopt.problems.simopt_models.hotel import hotel
 from jaxsimopt.problems.simopt_models.iron_ore import iron_ore
 from jaxsimopt.problems.simopt_models.lead_time_inventory import lead_time_inventory
+from jaxsimopt.problems.simopt_models.matchmaking import matchmaking
+from jaxsimopt.problems.simopt_models.message_routing import message_routing
 from jaxsimopt.problems.simopt_models.newsvendor import newsvendor
+from jaxsimopt.problems.simopt_models.noisy_quadratic import noisy_lattice_sphere, noisy_sphere
+from jaxsimopt.problems.simopt_models.restaurant import restaurant
+from jaxsimopt.problems.simopt_models.revenue_management import revenue_management
 from jaxsimopt.problems.simopt_models.single_queue import single_queue
+from jaxsimopt.problems.simopt_models.substitution import substitution
 
 TESTBED: dict[str, Callable[..., Problem]] = {
     "CNTNEWS-1": newsvendor,
@@ -29,6 +41,19 @@ TESTBED: dict[str, Callable[..., Problem]] = {
     "DUALSOURCING-1": dual_sourcing,
     "IRONORECONT-1": iron_ore,
     "PARAMESTI-1": gamma_likelihood,
+    "FACSIZE-2": facility_service,
+    "RMITD-1": revenue_management,
+    "CONTAM-2": partial_cleaning,
+    "SAN-2": activity_network_with_deadlines,
+    "FIXEDSAN-1": fixed_activity_network,
+    "DYNAMNEWS-1": substitution,
+    "EXAMPLE-1": noisy_sphere,
+    "EXAMPLE-2": noisy_lattice_sphere,
+    "TABLEALLOCATION-1": restaurant,
+    "NETWORK-1": message_routing,
+    "CHESS-1": matchmaking,
+    "AMBULANCE-1": ambulances,
+    "HOTEL-1": hotel,
 }
 CATALOGUE.update(TESTBED)
 

@@ -1,13 +1,19 @@
-"""SimOpt's CONTAM-1."""
+"""SimOpt's CONTAM-1 and CONTAM-2."""
 
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxsimopt.base.checks import in_range, whole_number
+from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.spaces import Lattice
+from jaxsimopt.core.spaces import Box, Lattice
 from jaxsimopt.engine import distributions
+from jaxsimopt.problems.simopt_models.draws import Beta
+from jaxsimopt.problems.simopt_models.parameters import numbers
 
 # Each rate is Beta(1, b). These are the b of the first level, of contamination and of restoration.
 _INITIAL, _SPREAD, _RESTORATION = 30.0, 5.67, 0.429
@@ -31,3 +37,49 @@ def _oracle(threshold: float, risk: float, x: Array, key: Array) -> tuple[Array,
         spread = 1 - (1 - levels[-1]) * dirty[stage] ** (1 / _SPREAD)
         levels.append(jnp.where(x[stage] > 0, restored, spread))
     return jnp.sum(x), (jnp.stack(levels) > threshold) - risk
+
+
+def partial_cleaning(
+    *,
+    stages: int = 5,
+    threshold: float | Sequence[float] = 0.1,
+    risk: float | Sequence[float] = 0.2,
+    costs: float | Sequence[float] = 1.0,
+    initial_shapes: Sequence[float] = (1.0, _INITIAL),
+    spread_shapes: Sequence[float] = (1.0, _SPREAD),
+    restoration_shapes: Sequence[float] = (1.0, _RESTORATION),
+) -> Problem:
+    """Minimise the cost of cleaning a food chain, as in CONTAM-1 but with efforts from 0 to 1.
+
+    The first level of contamination, and each later stage's rates of spread and restoration, are
+    beta draws with the given shapes. As in SimOpt's code, effort at the first stage is paid for and
+    changes nothing.
+    """
+    stages = whole_number("stages", stages, most=100)
+    oracle = _PartialCleaning(
+        numbers("threshold", threshold, stages, above=0, below=1),
+        numbers("risk", risk, stages, above=0, below=1),
+        numbers("costs", costs, stages, above=0),
+        Beta.of("initial_shapes", initial_shapes),
+        Beta.of("spread_shapes", spread_shapes),
+        Beta.of("restoration_shapes", restoration_shapes),
+    )
+    return Problem(oracle, Box([0] * stages, 1), x0=[1] * stages, name="CONTAM-2")
+
+
+class _PartialCleaning(Node):
+    threshold: Array
+    risk: Array
+    costs: Array
+    initial: Beta
+    spread: Beta
+    restoration: Beta
+
+    def __call__(self, x: Array, key: Array) -> tuple[Array, Array]:
+        initial_key, spread_key, restoration_key = jax.random.split(key, 3)
+        gained = (1 - x) * self.spread.draw(spread_key, x.shape)
+        kept = 1 - x * self.restoration.draw(restoration_key, x.shape)
+        levels = [self.initial.draw(initial_key)]
+        for stage in range(1, len(x)):
+            levels.append(gained[stage] + (kept[stage] - gained[stage]) * levels[-1])
+        return jnp.sum(self.costs * x), (jnp.stack(levels) > self.threshold) - self.risk

@@ -1,0 +1,137 @@
+"""SimOpt's TABLEALLOCATION-1."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.checks import whole_number
+from jaxsimopt.base.pytree import Node, static
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.core.spaces import Lattice
+from jaxsimopt.engine import distributions
+from jaxsimopt.problems.simopt_models.draws import categories, most_arrivals
+from jaxsimopt.problems.simopt_models.parameters import (
+    known_numbers,
+    length,
+    numbers,
+    whole_numbers,
+)
+
+_START = (10, 5, 4, 2)  # SimOpt's
+_NORMAL_FROM = 35  # SimOpt's: from this mean, its Poisson draw is a rounded normal one
+_MINUTES = 60
+_TABLES_A_PASS = 8  # fitted
+
+
+def restaurant(
+    *,
+    hours: float = 5.0,
+    seats: int = 80,
+    table_sizes: Sequence[int] = (2, 4, 6, 8),
+    arrival_rates: Sequence[float] = (3, 6, 3, 3, 2, 4 / 3, 1.2, 1),
+    mean_stays: float | Sequence[float] = (20, 25, 30, 35, 40, 45, 50, 60),
+    revenues: float | Sequence[float] = (15, 30, 45, 60, 75, 90, 105, 120),
+) -> Problem:
+    """Maximise a restaurant's revenue over its number of tables of each size, within its seats.
+
+    The last three parameters have an entry for each size of party, from 1 to the largest table's:
+    arrivals an hour, the mean minutes of an exponential stay, and what the party pays. A party
+    takes the first free table of the smallest size that has one and fits it, or leaves.
+
+    SimOpt describes a table as taken from a party's arrival until its stay ends. In its code,
+    followed here, a table is free whenever the time since opening exceeds the sum of its stays so
+    far, which turns fewer parties away. The mean number of parties is rounded to a whole one.
+    If SimOpt's start does not fit, the start gives each size of table an equal share of the seats.
+    """
+    seats = whole_number("seats", seats, most=10**5)
+    kinds = length("table_sizes", table_sizes, most=32)
+    sizes = whole_numbers("table_sizes", table_sizes, kinds, least=1, most=100)
+    if (np.diff(sizes) <= 0).any():
+        raise ValueError(f"table_sizes must be in rising order, not {table_sizes}.")
+    hours = known_numbers("hours", hours, above=0)
+    rates = known_numbers("arrival_rates", arrival_rates, sizes[-1], least=0)
+    parties = round(hours * sum(rates.tolist()))
+    if parties == 0:
+        raise ValueError("On average under half a party would come; raise hours or arrival_rates.")
+    oracle = _Revenue(
+        _MINUTES * hours,
+        rates,
+        numbers("mean_stays", mean_stays, sizes[-1], above=0),
+        numbers("revenues", revenues, sizes[-1], least=0),
+        sizes,
+        parties,
+        most_arrivals(parties, "hours or arrival_rates"),
+    )
+    fits = kinds == len(_START) and np.dot(sizes, _START) <= seats
+    start = _START if fits else [seats // (kinds * size) for size in sizes]
+    space = Lattice([0] * kinds, np.inf, A=[sizes], b=[seats])
+    return Problem(oracle, space, x0=start, maximize=True, name="TABLEALLOCATION-1")
+
+
+class _Revenue(Node):
+    minutes: float
+    rates: Array
+    mean_stays: Array
+    revenues: Array
+    sizes: tuple[int, ...] = static()
+    mean_parties: int = static()
+    most_parties: int = static()
+
+    def __call__(self, x: Array, key: Array) -> Array:
+        count_key, time_key, size_key, stay_key = jax.random.split(key, 4)
+        count = self._count(count_key)
+        coming = jnp.arange(self.most_parties) < count
+        kinds = categories(size_key, self.rates, self.most_parties)
+        stays = self.mean_stays[kinds] * jax.random.exponential(stay_key, coming.shape)
+        times = self._arrival_times(time_key, count)
+        waiting = jnp.where(coming, kinds + 1.0, jnp.inf)  # a party's size, until it is seated
+        ends = jnp.cumsum(x)
+
+        # A table sees only the parties that all earlier tables refused, so tables can be taken a
+        # few at a time, for as long as any party is left that one of them could seat.
+        def more(carry: tuple[Array, Array]) -> Array:
+            first, waiting = carry
+            return in_any_run((first < ends[-1]) & (waiting.min() <= largest))
+
+        def seat_at_next_tables(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, waiting = carry
+            places, seats = first + jnp.arange(_TABLES_A_PASS), jnp.zeros(_TABLES_A_PASS)
+            for kind in reversed(range(len(x))):
+                seats = jnp.where(places < ends[kind], self.sizes[kind], seats)
+            rows = times, stays, waiting
+            _, waiting = jax.lax.scan(functools.partial(_seat, seats), jnp.zeros_like(seats), rows)
+            return first + _TABLES_A_PASS, waiting
+
+        largest = jnp.max(jnp.where(x > 0, jnp.array(self.sizes), 0))
+        start = jnp.zeros((), jnp.int32), waiting
+        _, waiting = jax.lax.while_loop(more, seat_at_next_tables, start)
+        revenue = jnp.sum(jnp.where(coming & jnp.isinf(waiting), self.revenues[kinds], 0))
+        return jnp.where(count <= self.most_parties, revenue, jnp.nan)
+
+    def _count(self, key: Array) -> Array:
+        mean = self.mean_parties
+        if mean < _NORMAL_FROM:
+            return distributions.poisson(key, mean)
+        return jnp.maximum(jnp.round(mean + math.sqrt(mean) * jax.random.normal(key)), 0)
+
+    def _arrival_times(self, key: Array, count: Array) -> Array:
+        """Sorted uniform draws, each the least of those that are left."""
+        left = jnp.maximum(count - jnp.arange(self.most_parties), 1)
+        gaps = jax.random.exponential(key, left.shape) / left
+        _, sums = jax.lax.scan(lambda total, gap: (total + gap,) * 2, jnp.zeros(()), gaps)
+        return self.minutes * (1 - jnp.exp(-sums))
+
+
+def _seat(seats: Array, busy_until: Array, party: tuple[Array, ...]) -> tuple[Array, Array]:
+    time, stay, size = party
+    places = jnp.arange(len(seats), dtype=float)
+    place = jnp.min(jnp.where((size <= seats) & (busy_until < time), places, jnp.inf))
+    return busy_until + jnp.where(places == place, stay, 0), jnp.where(
+        place < jnp.inf, jnp.inf, size
+    )
