@@ -15,12 +15,13 @@ from jaxsimopt.problems.simopt_models.activity_network import (
     fixed_activity_network,
 )
 from jaxsimopt.problems.simopt_models.ambulances import ambulances
+from jaxsimopt.problems.simopt_models.amusement_park import amusement_park
 from jaxsimopt.problems.simopt_models.contamination import contamination, partial_cleaning
 from jaxsimopt.problems.simopt_models.dual_sourcing import dual_sourcing
 from jaxsimopt.problems.simopt_models.facility_sizing import facility_service, facility_sizing
 from jaxsimopt.problems.simopt_models.gamma_likelihood import gamma_likelihood
 from jaxsimopt.problems.simopt_models.hotel import hotel
-from jaxsimopt.problems.simopt_models.iron_ore import iron_ore
+from jaxsimopt.problems.simopt_models.iron_ore import iron_ore, iron_ore_with_stock_limit
 from jaxsimopt.problems.simopt_models.lead_time_inventory import lead_time_inventory
 from jaxsimopt.problems.simopt_models.matchmaking import matchmaking
 from jaxsimopt.problems.simopt_models.message_routing import message_routing
@@ -50,10 +51,12 @@ TESTBED: dict[str, Callable[..., Problem]] = {
     "EXAMPLE-1": noisy_sphere,
     "EXAMPLE-2": noisy_lattice_sphere,
     "TABLEALLOCATION-1": restaurant,
+    "IRONORE-1": iron_ore_with_stock_limit,
     "NETWORK-1": message_routing,
     "CHESS-1": matchmaking,
     "AMBULANCE-1": ambulances,
     "HOTEL-1": hotel,
+    "AMUSEMENTPARK-1": amusement_park,
 }
 CATALOGUE.update(TESTBED)
 

@@ -35,7 +35,7 @@ def message_routing(
     processing cost, plus its time cost for each unit of time in the queue or in transit. By default
     network i = 1, 2, ... costs 0.1 / i and has the mode i, and times lie within 0.5 of the mode.
     """
-    networks = whole_number("networks", networks, most=100)
+    networks = whole_number("networks", networks, least=2, most=100)
     ranks = np.arange(1, networks + 1)
 
     def each(name: str, given: float | Sequence[float] | None, default: np.ndarray) -> Array:
@@ -58,8 +58,7 @@ def message_routing(
         greatest - modes,
         whole_number("messages", messages, most=10**5),
     )
-    ones = np.ones((1, networks))
-    space = Box([0] * networks, 1, A=np.vstack([ones, -ones]), b=[1, -1])
+    space = Box([0] * networks, 1, A_eq=np.ones((1, networks)), b_eq=[1])
     return Problem(oracle, space, x0=[1 / networks] * networks, name="NETWORK-1")
 
 
