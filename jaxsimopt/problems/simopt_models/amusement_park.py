@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt import events
-from jaxsimopt.base.checks import MAX_REPLICATIONS, whole_number
+from jaxsimopt.base.checks import whole_number
 from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.engine.distributions import open_uniform
+from jaxsimopt.engine.walls import once
 from jaxsimopt.problems.simopt_models.draws import most_arrivals
 from jaxsimopt.problems.simopt_models.parameters import (
     known_numbers,
@@ -30,6 +31,7 @@ _TRANSITIONS = (  # SimOpt's
     (0.1, 0.1, 0.1, 0.1, 0.1, 0.1, 0.2),
 )
 _ROUNDING = 1e-9  # a limit: by which a row of chances may pass 1
+_MOST_EVENTS = 2**24  # derived: float32 counts exactly up to here
 
 
 def amusement_park(
@@ -79,6 +81,8 @@ def amusement_park(
 
 
 class _Park(NamedTuple):
+    """Counts are floats, whose sums and look-ups the engine computes only once."""
+
     ends: Array  # of each attraction's ride, or infinity if it is idle
     waiting: Array
     turns: Array  # events so far at each attraction, and at the gate
@@ -96,43 +100,51 @@ class _Lost(Node):
     def __call__(self, x: Array, key: Array) -> Array:
         gate = len(x)  # the kind of an arrival; the end of a ride has its attraction's number
         places, shapes = jnp.arange(gate), sorted(set(self.shapes))
-        shape_places = jnp.array([shapes.index(shape) for shape in self.shapes])
         stream = events.Stream(key, functools.partial(open_uniform, shape=(1 + shapes[-1],)))
 
         def draws(place: Array | int, turn: Array | int) -> tuple[Array, Array, Array]:
             """A route, a gap and a ride's lengths. Numbered by place, they stay as x changes."""
-            route, *levels = stream.at(turn * (gate + 1) + place)
+            route, *levels = stream.at(jnp.int32(turn) * (gate + 1) + place)
             sums = list(itertools.accumulate(-jnp.log(level) for level in levels))
-            return route, sums[0] / self.arrival_rate, jnp.stack([sums[n - 1] for n in shapes])
+            lengths = jnp.stack([sums[shape - 1] for shape in shapes])
+            return once(route), sums[0] / self.arrival_rate, once(lengths)
+
+        def ride(lengths: Array, law: Array) -> Array:
+            """How long it takes under the law of attraction `law`."""
+            columns = jnp.array([shapes.index(shape) for shape in self.shapes])
+            return self.scales[law] * lengths[columns[law]]
 
         def step(park: _Park, calendar: events.Calendar, event: events.Event) -> tuple:
             source, now = event.kind, event.time.value
             new, here = source == gate, places == source
-            turns = park.turns + (jnp.arange(gate + 1) == source)
-            route, gap, next_lengths = draws(source, turns[source])
-            lengths = jnp.where(here[:, None], next_lengths[None], park.lengths)
-            target = jnp.sum(route >= self.onward[source])  # the gate, for one who goes home
-            law = jnp.where(new, target, source)
-            rides = self.scales[law] * lengths[:, shape_places[law]]
+            route, gap, fresh = draws(source, park.turns[source] + 1)
+            lengths = jnp.where(here[:, None], fresh[None], park.lengths)
+            # For a visitor who goes home, this is the gate.
+            target = jnp.sum(route >= self.onward[source], dtype=float).astype(jnp.int32)
 
             # The source's next event: an arrival, or the end of the next ride.
-            next_rider = here & (park.waiting > 0)
-            delay = jnp.where(new, gap, jnp.min(jnp.where(next_rider, rides, jnp.inf)))
+            queued = park.waiting[source] > 0
+            delay = once(jnp.where(new, gap, jnp.where(queued, ride(fresh, source), jnp.inf)))
             calendar = calendar.schedule(delay, source)
-            ends, waiting = jnp.where(here, now + delay, park.ends), park.waiting - next_rider
+            ends, waiting = jnp.where(here, now + delay, park.ends), park.waiting - (here & queued)
 
-            there = places == target
-            boards, joins = there & jnp.isinf(ends), there & jnp.isfinite(ends)
+            there, idle = places == target, ends[target] == jnp.inf
             held_up = jnp.where(new, 0, jnp.maximum(ends.min() - now, 0))
-            delay = held_up + jnp.min(jnp.where(boards, rides, jnp.inf))
+            delay = held_up + ride(lengths[target], jnp.where(new, target, source))
+            delay = once(jnp.where(idle & (target != gate), delay, jnp.inf))
             calendar = calendar.schedule(delay, target)
-            ends, fits = jnp.where(boards, now + delay, ends), waiting < x
-            lost = park.lost + jnp.any(joins & ~fits)
-            return _Park(ends, waiting + (joins & fits), turns, lengths, lost), calendar
+            joins, fits = there & (ends < jnp.inf), waiting < x
+            return _Park(
+                jnp.where(there & (delay < jnp.inf), now + delay, ends),
+                waiting + (joins & fits),
+                park.turns.at[source].add(1),
+                lengths,
+                park.lost + jnp.sum(joins & ~fits, dtype=float),
+            ), calendar
 
         first = jnp.stack([draws(place, 0)[2] for place in range(gate)])
-        nobody, turns = jnp.zeros(gate, jnp.int32), jnp.zeros(gate + 1, jnp.int32)
-        park = _Park(jnp.full(gate, jnp.inf), nobody, turns, first, jnp.zeros(()))
+        idle = jnp.full(gate, jnp.inf)
+        park = _Park(idle, jnp.zeros(gate), jnp.zeros(gate + 1), first, jnp.zeros(()))
         calendar = events.Calendar(gate + 1).schedule(draws(gate, 0)[1], gate)
-        most = MAX_REPLICATIONS // (gate + 1) - 1  # so that the draws' numbers fit
-        return events.run(step, park, calendar, horizon=self.time_open, max_events=most)[0].lost
+        park, _ = events.run(step, park, calendar, horizon=self.time_open, max_events=_MOST_EVENTS)
+        return park.lost

@@ -79,7 +79,11 @@ class _PartialCleaning(Node):
         initial_key, spread_key, restoration_key = jax.random.split(key, 3)
         gained = (1 - x) * self.spread.draw(spread_key, x.shape)
         kept = 1 - x * self.restoration.draw(restoration_key, x.shape)
-        levels = [self.initial.draw(initial_key)]
-        for stage in range(1, len(x)):
-            levels.append(gained[stage] + (kept[stage] - gained[stage]) * levels[-1])
-        return jnp.sum(self.costs * x), (jnp.stack(levels) > self.threshold) - self.risk
+
+        def pass_on(level: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+            gained, kept = stage
+            return gained + (kept - gained) * level, level
+
+        rows = jnp.roll(gained, -1), jnp.roll(kept, -1)  # the first stage's own are not used
+        _, levels = jax.lax.scan(pass_on, self.initial.draw(initial_key), rows)
+        return jnp.sum(self.costs * x), (levels > self.threshold) - self.risk

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.engine.distributions import gamma, open_uniform
+from jaxsimopt.engine.walls import once
 from jaxsimopt.problems.simopt_models.parameters import numbers
 
 _OVERFLOW_CHANCE = 1e-10  # chosen: of more arrivals than were drawn, in one replication
@@ -63,5 +64,5 @@ def cumulative_shares(weights: Array) -> Array:
 def categories(key: Array, weights: Array, count: int) -> Array:
     """`count` indices, each drawn with a chance in proportion to its weight."""
     level = open_uniform(key, (count,))
-    passed = ((level >= share).astype(jnp.int32) for share in cumulative_shares(weights)[:-1])
-    return sum(passed, jnp.zeros(count, jnp.int32))
+    passed = (level >= share for share in cumulative_shares(weights)[:-1])
+    return once(sum(passed, jnp.zeros(count))).astype(jnp.int32)

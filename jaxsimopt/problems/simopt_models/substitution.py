@@ -55,8 +55,8 @@ class _Profit(Node):
         advantages = (self.utilities - self.utilities.max()) / self.gumbel_scale
 
         def buy(sold: Array, tastes: Array) -> tuple[Array, None]:
-            choice = jnp.argmax(jnp.where(sold < x, advantages + tastes, -jnp.inf))
+            choice = jnp.argmax(jnp.where(sold < x, tastes, -jnp.inf))
             return sold + ((jnp.arange(len(x)) == choice) & (sold < x)), None
 
-        sold, _ = jax.lax.scan(buy, jnp.zeros(len(x)), gumbels)
+        sold, _ = jax.lax.scan(buy, jnp.zeros(len(x)), advantages[None] + gumbels)
         return jnp.sum(self.prices * sold - self.costs * x)
