@@ -8,7 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ("compiled_loops", "overhead", "peers", "waiting", "scaling", "spas", "discrete_convex")
+SCRIPTS = (
+    "compiled_loops",
+    "overhead",
+    "peers",
+    "waiting",
+    "scaling",
+    "spas",
+    "discrete_convex",
+    "testbed_models",
+)
 # In a process of its own, so that this one does not hold a GPU's memory.
 DESCRIBE = (
     "import jax, os; print(f'JAX {jax.__version__}, {jax.devices()}, {os.cpu_count()} cores')"

@@ -1,4 +1,4 @@
-"""`solve` with no tuning against SimOpt's solvers, on the testbed at SimOpt's own budgets.
+"""`solve` with no tuning against SimOpt's solvers, on nine testbed problems at SimOpt's budgets.
 
 SimOpt's solvers run in simoptlib, with its defaults. Every final point, theirs and ours, is then
 scored on one large common sample of our model of the problem. An answer counts only if all of its
@@ -19,13 +19,13 @@ import pandas as pd
 
 import jaxsimopt as jso
 from jaxsimopt.front.solve import solve_repeatedly
-from jaxsimopt.problems.simopt_models import TESTBED
 
 OURS = "jaxsimopt"
 SCORING_REPLICATIONS = 20_000
 CONTINUOUS = ("ADAM", "ALOE", "ASTRODF", "NELDMD", "RNDSRCH", "SPSA", "STRONG")
+PLAIN = ("CNTNEWS-1", "SSCONT-1", "SAN-1", "MM1-1", "IRONORECONT-1", "PARAMESTI-1")
 # Those that declare the problem's kinds of variable and constraint. DASSO needs finite bounds.
-RIVALS = dict.fromkeys(TESTBED, CONTINUOUS) | {
+RIVALS = dict.fromkeys(PLAIN, CONTINUOUS) | {
     "FACSIZE-1": ("FCSA", "RNDSRCH"),
     "CONTAM-1": ("RNDSRCH",),
     "DUALSOURCING-1": ("RNDSRCH",),
@@ -89,10 +89,12 @@ def compare(name, macroreps, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(TESTBED))
+    parser.add_argument("problems", nargs="*", default=list(RIVALS))
     parser.add_argument("--macroreps", type=int, default=10)
     parser.add_argument("--out", type=Path, default=Path("results/simopt_quality"))
     options = parser.parse_args()
+    if unknown := set(options.problems) - set(RIVALS):
+        parser.error(f"no rivals are listed for {min(unknown)}; choose from {', '.join(RIVALS)}")
     logging.disable(logging.WARNING)  # SimOpt logs every near division by zero
     options.out.mkdir(parents=True, exist_ok=True)
     table = pd.concat([compare(name, options.macroreps, options.out) for name in options.problems])

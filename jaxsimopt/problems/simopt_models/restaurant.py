@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Lattice
 from jaxsimopt.engine import distributions
+from jaxsimopt.engine.walls import once
 from jaxsimopt.problems.simopt_models.draws import categories, most_arrivals
 from jaxsimopt.problems.simopt_models.parameters import (
     known_numbers,
@@ -85,32 +87,31 @@ class _Revenue(Node):
 
     def __call__(self, x: Array, key: Array) -> Array:
         count_key, time_key, size_key, stay_key = jax.random.split(key, 4)
-        count = self._count(count_key)
+        count = once(self._count(count_key).astype(float))
         coming = jnp.arange(self.most_parties) < count
         kinds = categories(size_key, self.rates, self.most_parties)
         stays = self.mean_stays[kinds] * jax.random.exponential(stay_key, coming.shape)
         times = self._arrival_times(time_key, count)
-        waiting = jnp.where(coming, kinds + 1.0, jnp.inf)  # a party's size, until it is seated
-        ends = jnp.cumsum(x)
+        # Tables are numbered from the smallest. A party keeps the number of the first that fits
+        # it, until it is seated.
+        too_small = np.arange(1, self.sizes[-1] + 1)[:, None] > np.array(self.sizes)
+        firsts, tables = jnp.sum(too_small * x[None], axis=1, dtype=float), x.sum(dtype=float)
+        waiting = jnp.where(coming, firsts[kinds], jnp.inf)
 
         # A table sees only the parties that all earlier tables refused, so tables can be taken a
         # few at a time, for as long as any party is left that one of them could seat.
         def more(carry: tuple[Array, Array]) -> Array:
             first, waiting = carry
-            return in_any_run((first < ends[-1]) & (waiting.min() <= largest))
+            return in_any_run(jnp.maximum(first, waiting.min()) < tables)
 
         def seat_at_next_tables(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             first, waiting = carry
-            places, seats = first + jnp.arange(_TABLES_A_PASS), jnp.zeros(_TABLES_A_PASS)
-            for kind in reversed(range(len(x))):
-                seats = jnp.where(places < ends[kind], self.sizes[kind], seats)
-            rows = times, stays, waiting
-            _, waiting = jax.lax.scan(functools.partial(_seat, seats), jnp.zeros_like(seats), rows)
+            places = first + jnp.arange(_TABLES_A_PASS)
+            busy_until, rows = jnp.where(places < tables, 0, jnp.inf), (times, stays, waiting)
+            _, waiting = _scan_reading_ahead(functools.partial(_seat, places), busy_until, rows)
             return first + _TABLES_A_PASS, waiting
 
-        largest = jnp.max(jnp.where(x > 0, jnp.array(self.sizes), 0))
-        start = jnp.zeros((), jnp.int32), waiting
-        _, waiting = jax.lax.while_loop(more, seat_at_next_tables, start)
+        _, waiting = jax.lax.while_loop(more, seat_at_next_tables, (jnp.zeros(()), waiting))
         revenue = jnp.sum(jnp.where(coming & jnp.isinf(waiting), self.revenues[kinds], 0))
         return jnp.where(count <= self.most_parties, revenue, jnp.nan)
 
@@ -128,10 +129,26 @@ class _Revenue(Node):
         return self.minutes * (1 - jnp.exp(-sums))
 
 
-def _seat(seats: Array, busy_until: Array, party: tuple[Array, ...]) -> tuple[Array, Array]:
-    time, stay, size = party
-    places = jnp.arange(len(seats), dtype=float)
-    place = jnp.min(jnp.where((size <= seats) & (busy_until < time), places, jnp.inf))
-    return busy_until + jnp.where(places == place, stay, 0), jnp.where(
-        place < jnp.inf, jnp.inf, size
-    )
+def _seat(places: Array, busy_until: Array, party: tuple[Array, ...]) -> tuple[Array, Array]:
+    time, stay, first = party
+    place = jnp.min(jnp.where((first <= places) & (busy_until < time), places, jnp.inf))
+    busy_until += jnp.where(places == place, stay, 0)
+    return busy_until, jnp.where(place < jnp.inf, jnp.inf, first)
+
+
+def _scan_reading_ahead(step: Callable[..., Any], start: Any, rows: Any) -> tuple[Any, Any]:
+    """`scan`, with each row fetched a turn early.
+
+    On a CPU, XLA would fuse the fetch into a reduction that uses it, and then not vectorise that.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+
+    def fetch(index: Array | int) -> Any:
+        return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), rows)
+
+    def turn(both: tuple[Any, Any], following: Array) -> tuple[tuple[Any, Any], Any]:
+        carry, output = step(*both)
+        return (carry, fetch(following)), output
+
+    (end, _), outputs = jax.lax.scan(turn, (start, fetch(0)), (jnp.arange(count) + 1) % count)
+    return end, outputs
