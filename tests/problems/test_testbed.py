@@ -55,10 +55,16 @@ def test_start_bounds_and_sense_match_simopt(name):
     assert (ours.name, ours.maximize) == (name, theirs.minmax[0] > 0)
     assert ours.constraint_count == theirs.n_stochastic_constraints
     ours = flat(ours)
-    np.testing.assert_array_equal(
-        [ours.x0, ours.space.lower, ours.space.upper],
-        [theirs.factors["initial_solution"], theirs.lower_bounds, theirs.upper_bounds],
-    )
+    own = ours.x0, ours.space.lower, ours.space.upper
+    other = theirs.factors["initial_solution"], theirs.lower_bounds, theirs.upper_bounds
+    # An integer with no upper bound is held below a large one.
+    np.testing.assert_array_equal(np.minimum(own, 1e6), np.minimum(other, 1e6))
+
+
+@pytest.mark.parametrize("name", TESTBED)
+def test_an_oracle_can_be_called_under_the_users_own_jit(name):
+    problem = jso.problems.testbed(name)
+    jax.eval_shape(lambda x, key: problem.oracle(x, key), problem.x0, jax.random.key(0))
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,7 @@ class _Lost(Node):
     def __call__(self, x: Array, key: Array) -> Array:
         gate = len(x)  # the kind of an arrival; the end of a ride has its attraction's number
         places, shapes = jnp.arange(gate), sorted(set(self.shapes))
+        scales, onward = jnp.asarray(self.scales), jnp.asarray(self.onward)
         stream = events.Stream(key, functools.partial(open_uniform, shape=(1 + shapes[-1],)))
 
         def draws(place: Array | int, turn: Array | int) -> tuple[Array, Array, Array]:
@@ -112,7 +113,7 @@ class _Lost(Node):
         def ride(lengths: Array, law: Array) -> Array:
             """How long it takes under the law of attraction `law`."""
             columns = jnp.array([shapes.index(shape) for shape in self.shapes])
-            return self.scales[law] * lengths[columns[law]]
+            return scales[law] * lengths[columns[law]]
 
         def step(park: _Park, calendar: events.Calendar, event: events.Event) -> tuple:
             source, now = event.kind, event.time.value
@@ -120,7 +121,7 @@ class _Lost(Node):
             route, gap, fresh = draws(source, park.turns[source] + 1)
             lengths = jnp.where(here[:, None], fresh[None], park.lengths)
             # For a visitor who goes home, this is the gate.
-            target = jnp.sum(route >= self.onward[source], dtype=float).astype(jnp.int32)
+            target = jnp.sum(route >= onward[source], dtype=float).astype(jnp.int32)
 
             # The source's next event: an arrival, or the end of the next ride.
             queued = park.waiting[source] > 0

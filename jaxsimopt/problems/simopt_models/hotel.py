@@ -72,17 +72,17 @@ class _Revenue(Node):
         products = categories(product_key, self.rates, self.most_requests)
         firsts, lasts = (jnp.array(ends)[products] for ends in zip(*_PRODUCTS, strict=True))
         prices = jnp.where(products % 2, self.discount_rate, self.rack_rate) * (lasts - firsts + 1)
-        nights = jnp.arange(_NIGHTS)
+        nights, closing = jnp.arange(_NIGHTS), jnp.asarray(self.closing)
 
         # The bookings that overlap a stay have begun by its last night, and not left by its first.
         def request(carry: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple, None]:
             (now, begun, left, revenue), (gap, first, last, limit, price) = carry, row
             now += gap
-            booked = (now <= self.closing[first]) & (begun[last] - left[first] < limit)
+            booked = (now <= closing[first]) & (begun[last] - left[first] < limit)
             begun, left = begun + (booked & (nights >= first)), left + (booked & (nights > last))
             return (now, begun, left, revenue + jnp.where(booked, price, 0)), None
 
         start = jnp.zeros(()), jnp.zeros(_NIGHTS), jnp.zeros(_NIGHTS), jnp.zeros(())
         rows = gaps, firsts, lasts, x[products], prices
         (now, _, _, revenue), _ = jax.lax.scan(request, start, rows)
-        return jnp.where(now > self.closing.max(), revenue, jnp.nan)
+        return jnp.where(now > closing.max(), revenue, jnp.nan)

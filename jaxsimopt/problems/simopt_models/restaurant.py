@@ -86,11 +86,12 @@ class _Revenue(Node):
     most_parties: int = static()
 
     def __call__(self, x: Array, key: Array) -> Array:
+        mean_stays, revenues = jnp.asarray(self.mean_stays), jnp.asarray(self.revenues)
         count_key, time_key, size_key, stay_key = jax.random.split(key, 4)
         count = once(self._count(count_key).astype(float))
         coming = jnp.arange(self.most_parties) < count
         kinds = categories(size_key, self.rates, self.most_parties)
-        stays = self.mean_stays[kinds] * jax.random.exponential(stay_key, coming.shape)
+        stays = mean_stays[kinds] * jax.random.exponential(stay_key, coming.shape)
         times = self._arrival_times(time_key, count)
         # Tables are numbered from the smallest. A party keeps the number of the first that fits
         # it, until it is seated.
@@ -112,7 +113,7 @@ class _Revenue(Node):
             return first + _TABLES_A_PASS, waiting
 
         _, waiting = jax.lax.while_loop(more, seat_at_next_tables, (jnp.zeros(()), waiting))
-        revenue = jnp.sum(jnp.where(coming & jnp.isinf(waiting), self.revenues[kinds], 0))
+        revenue = jnp.sum(jnp.where(coming & jnp.isinf(waiting), revenues[kinds], 0))
         return jnp.where(count <= self.most_parties, revenue, jnp.nan)
 
     def _count(self, key: Array) -> Array:
