@@ -146,7 +146,7 @@ def test_nearby_points_share_their_random_numbers(name, parameters, x, nearby):
     oracle = jso.problems.testbed(name, **parameters).oracle
     keys = jax.random.split(jax.random.key(0), 100)
     values = jax.vmap(jax.vmap(oracle, (None, 0)), (0, None))(jnp.array([x, nearby]), keys)
-    assert np.corrcoef(values)[0, 1] > 0.8
+    assert np.corrcoef(values)[0, 1] > 0.5  # five standard errors, if they shared none
 
 
 @pytest.mark.parametrize(
