@@ -47,7 +47,7 @@ def ambulances(
 
 
 class _MeanResponse(Node):
-    fixed_bases: Array
+    fixed_bases: Array | np.ndarray
     east: Beta
     north: Beta
 

@@ -43,10 +43,10 @@ def amusement_park(
     erlang_scales: float | Sequence[float] = 1 / 9,
     transitions: Sequence[Sequence[float]] = _TRANSITIONS,
 ) -> Problem:
-    """Minimise the visitors lost to full queues, over queue lengths that sum to `park_capacity`.
+    """Minimise the visitors lost to full queues, sharing `park_capacity` places among them.
 
-    The sum may be less. Each attraction takes one visitor at a time, for an Erlang time. Visitors
-    come to it from outside at its arrival rate, and go on from attraction i to j with the chance
+    Each attraction takes one visitor at a time, for an Erlang time. Visitors come to it from
+    outside at its arrival rate, and go on from attraction i to j with the chance
     `transitions[i][j]`, or else go home.
 
     This follows SimOpt's code where that differs from its description. `erlang_scales` are scales,
@@ -94,7 +94,7 @@ class _Lost(Node):
     time_open: float
     arrival_rate: float
     scales: Array
-    onward: Array  # cumulative chances of each next attraction; the last row is the gate's
+    onward: Array | np.ndarray  # cumulative chances of where next; the last row is the gate's
     shapes: tuple[int, ...] = static()
 
     def __call__(self, x: Array, key: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsimopt.base.checks import is_traced, whole_number
 from jaxsimopt.base.pytree import Node, static
@@ -38,7 +39,7 @@ def message_routing(
     networks = whole_number("networks", networks, least=2, most=100)
     ranks = np.arange(1, networks + 1)
 
-    def each(name: str, given: float | Sequence[float] | None, default: np.ndarray) -> Array:
+    def each(name: str, given: float | Sequence[float] | None, default: ArrayLike) -> Array:
         return numbers(name, default if given is None else given, networks, least=0)
 
     modes = each("modal_times", modal_times, ranks)
