@@ -102,7 +102,7 @@ def test_a_second_process_compiles_nothing_and_agrees(tmp_path, variable):
         return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
     first, second = run(), run()
-    assert "_solver_step" in first.stderr
+    assert "solver_step" in first.stderr
     assert "_step" not in second.stderr
     assert first.stdout == second.stdout
     # Where JAX's own cache supplies the executables, they must still be stored whole.
