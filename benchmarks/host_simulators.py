@@ -9,7 +9,7 @@ from numba import njit
 import jaxsimopt as jso
 
 SPACES = {"box": jso.Box([-5] * 4, 5), "lattice": jso.Lattice([-20] * 4, 20)}
-CUSTOMERS = 250  # about 5 us a replication
+CUSTOMERS = 190  # about 5 us a replication
 
 
 def busy(x, rng):
@@ -71,7 +71,7 @@ def batched(name, budget=100_000):
 
 
 if __name__ == "__main__":
-    calls = 100 if options(__doc__).quick else 200
+    calls = 100 if options(__doc__).quick else 300
     for space in SPACES:
         two_workers(space, calls)
         batched(space)

@@ -13,6 +13,8 @@ SCRIPTS = (
     "overhead",
     "peers",
     "waiting",
+    "event_network",
+    "host_simulators",
     "scaling",
     "spas",
     "discrete_convex",

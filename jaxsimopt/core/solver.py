@@ -19,6 +19,7 @@ from jaxsimopt.core.spaces import Space
 from jaxsimopt.core.spaces.hybrid import Hybrid
 from jaxsimopt.core.status import Status
 from jaxsimopt.engine.streams import as_key, successors
+from jaxsimopt.engine.walls import once
 
 _MAX_IDLE_STEPS = 10_000  # a limit: requests for nothing, in a row, before a run has stalled
 _WRAPPING_TOTAL = 3e9  # derived: above any budget, and safely below 2^32
@@ -269,6 +270,7 @@ class Solver(Node):
         rest = state.x
         if before is not None:
             running, rest = running & before.running, select(before.running, rest, before.x)
+        running = once(running.astype(jnp.float32)) > 0  # not again for every coordinate
         request = request.replace(
             points=jnp.where(running, request.points.astype(state.x.dtype), rest[None]),
             counts=jnp.where(running, request.counts, 0),

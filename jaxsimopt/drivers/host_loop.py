@@ -84,28 +84,28 @@ def run_on_host(
 
     def trace() -> Trace:
         with precision():
-            found = jax.device_get(run).opened(as_keys=np.asarray).trace(np)
+            found = run.fetched().trace(np)
             state = programs.call(_state, run, options=programs.RUNS_ONCE)
         points = inside(problem.space, found.history.x) if problem.external else found.history.x
         history = found.history.replace(x=points)
         return Trace(points[-1], spent, int(status or found.status), state, history)
 
     def recommended() -> np.ndarray:
-        x = jax.device_get(run).opened(as_keys=np.asarray).trace(np).x
+        x = run.fetched().trace(np).x
         return inside(problem.space, x[None])[0] if problem.external else x
 
     try:
-        while int(left) and not status:
+        while np.asarray(left) and not status:
             if stop.is_set():
                 raise InterruptedError
-            asked = jax.device_get(request).opened(as_keys=np.asarray)
+            asked = request.fetched()
             if problem.external:
                 estimates = simulate(problem, asked)
                 answer = Packed.on_host(estimates)
             else:
                 model = problem.blind()
                 answer = programs.call(oracle_step, model, request, options=oracle_options(model))
-                estimates = jax.device_get(answer).opened()
+                estimates = answer.fetched()
             with precision():
                 tell = tell or programs.ready(
                     solver_step, settings, run, answer, options=programs.BOOKKEEPING
@@ -114,7 +114,7 @@ def run_on_host(
             before, spent = spent, spent + int(estimates.count.sum())
             report(spent - before)
             status = watch(Step(spent, recommended, asked.points, estimates)) if watch else None
-            status = status if int(left) else None
+            status = status and (status if np.asarray(left) else None)
     except ledger.TimeIsUp:
         status = Status.TIME_LIMIT
     except (SimulationError, KeyboardInterrupt) as error:

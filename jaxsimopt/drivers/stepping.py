@@ -66,6 +66,12 @@ class Packed(Node):
         layout = tuple((name, a.shape, "") for name, a in zip(names, arrays, strict=True))
         return cls(buffers, structure, layout)
 
+    def fetched(self) -> Any:
+        """The pytree in NumPy, with the raw data of each key."""
+        return Packed(list(map(np.asarray, self.buffers)), self.tree, self.layout).opened(
+            np.asarray
+        )
+
     def opened(self, as_keys: Callable[[Any], Any] | None = None) -> Any:
         """The pytree; `as_keys` is applied to the raw data of each key, in place of wrapping."""
         buffers = {_name(buffer.dtype): buffer for buffer in self.buffers}
@@ -165,7 +171,7 @@ def run_apart(
     asked, held, size = request.buffers, run.buffers, len(request.buffers)
     total = int(budgets.sum(dtype=np.int64))
     outstanding, steps = total, 0
-    with so_far_on_interrupt(lambda: jax.device_get(run.replace(buffers=held)).opened(np.asarray)):
+    with so_far_on_interrupt(lambda: run.replace(buffers=held).fetched()):
         while not stop.is_set():
             before, outstanding = outstanding, int(np.asarray(left).sum(dtype=np.int64))
             report(before - outstanding)

@@ -97,10 +97,10 @@ def hash_point(x: Array) -> Array:
         bits = jax.lax.bitcast_convert_type(x, jnp.uint32)
         x = bits.reshape(*x.shape[:-1], -1)
     position = jax.lax.broadcasted_iota(jnp.uint32, x.shape, x.ndim - 1)
-    return jnp.sum(_mix(_mix(position + 1) + x.astype(jnp.uint32)), axis=-1, dtype=jnp.uint32)
+    return jnp.sum(mix(mix(position + 1) + x.astype(jnp.uint32)), axis=-1, dtype=jnp.uint32)
 
 
-def _mix(word: Array) -> Array:
+def mix(word: Any) -> Any:
     """The finaliser of MurmurHash3: a bijection in which every bit affects every other."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)

@@ -13,8 +13,13 @@ from jaxsimopt.engine.walls import once
 from jaxsimopt.events.clock import Time
 from jaxsimopt.events.part import Part, checked_capacity, condition, fitted, slots, where_slots
 
-_FREE = np.iinfo(np.int32).max  # the ticket of an empty slot
+_WORD = 31  # derived: slots whose flags fit in an int32
+_LAST = np.iinfo(np.int32).max
 NO_EVENT = -1
+
+
+def _bits() -> Array:
+    return jnp.arange(_WORD, dtype=jnp.int32)
 
 
 class Event(NamedTuple):
@@ -44,7 +49,8 @@ class Calendar(Part):
 
     now: Time
     _events: Event
-    _tickets: Array
+    _taken: Array  # a bit for each slot
+    _tickets: Array  # the order of scheduling
     _issued: Array
     _full: Array
     _backwards: Array
@@ -52,12 +58,12 @@ class Calendar(Part):
     def __init__(self, capacity: int, like: Any = None) -> None:
         capacity, no = checked_capacity(capacity), jnp.array(False)
         self._set(now=Time(), _events=slots(Event(Time(), jnp.int32(0), like), capacity))
-        self._set(_tickets=jnp.full(capacity, _FREE, jnp.int32), _issued=jnp.int32(0))
-        self._set(_full=no, _backwards=no)
+        self._set(_tickets=jnp.zeros(capacity, jnp.int32), _issued=jnp.int32(0))
+        self._set(_taken=jnp.zeros(-(-capacity // _WORD), jnp.int32), _full=no, _backwards=no)
 
     @property
     def length(self) -> Array:
-        return jnp.sum(self._tickets != _FREE)
+        return jnp.sum(jax.lax.population_count(self._taken), axis=-1)
 
     def schedule(self, delay: Any, kind: Any = 0, data: Any = None, *, when: Any = True) -> Self:
         """Add an event `delay` from now. `kind` is a whole number >= 0; infinity means never."""
@@ -68,33 +74,43 @@ class Calendar(Part):
             data = jax.tree.map(lambda room: jnp.zeros_like(room[0]), self._events.data)
         event = jax.tree.map(once, fitted(Event(self.now + delay, kind, data), self._events))
         places = jnp.arange(len(self._tickets), dtype=jnp.float32)  # floats are cheaper to store
-        first = jnp.min(jnp.where(self._tickets == _FREE, places, jnp.inf))
-        chosen = places == once(jnp.where(when, first, -1))
+        run = jax.lax.population_count(self._taken & ~(self._taken + 1))  # of taken slots, from 0
+        firsts = jnp.where(run < _WORD, places[::_WORD] + run, len(places))
+        first = jnp.min(firsts).astype(jnp.float32)
+        chosen = places == (place := once(jnp.where(when, first, -1)))
         return self._with(
             _events=where_slots(chosen, event, self._events),
+            _taken=self._taken | self._bit(place.astype(jnp.int32)),
             _tickets=jnp.where(chosen, self._issued, self._tickets),
-            _issued=self._issued + when,
-            _full=self._full | (when & (first == jnp.inf)),
-            _backwards=self._backwards | (when & ~jnp.greater_equal(delay, 0)),
+            _issued=self._issued + 1,  # whether or not it was used, so that all lanes share it
+            _full=self._full | (place >= len(places)),
+            _backwards=self._backwards | ((place >= 0) & ~jnp.greater_equal(delay, 0)),
         )
 
     def cancel(self, test: Callable[[Event], Any], *, when: Any = True) -> Self:
         """Drop every event for which `test(event)` holds."""
         doomed = condition(when) & jax.vmap(test)(self._events)
-        return self._with(_tickets=jnp.where(doomed, _FREE, self._tickets))
+        bits = jnp.pad(doomed, (0, -len(doomed) % _WORD)).reshape(-1, _WORD) << _bits()[None]
+        return self._with(_taken=self._taken & ~jnp.sum(bits, axis=1, dtype=jnp.int32))
 
     def _next(self) -> tuple[Array, Array]:
         """The delay to the next event, which is infinite if there is none, and its slot."""
-        delays = jnp.where(self._tickets == _FREE, jnp.inf, self._events.time - self.now)
+        taken = (self._taken[:, None] >> _bits()[None, : len(self._tickets)]).ravel() & 1
+        delays = jnp.where(taken[: len(self._tickets)] == 1, self._events.time - self.now, jnp.inf)
         least = jnp.min(delays)
-        return least, jnp.argmin(jnp.where(delays == least, self._tickets, _FREE)).astype("int32")
+        return least, jnp.argmin(jnp.where(delays == least, self._tickets, _LAST)).astype("int32")
 
     def _pop(self, slot: Array, when: Array) -> tuple[Event, Self]:
         event = take(self._events, slot)
         now = select(when, event.time, self.now)
-        tickets = jnp.where(when & (np.arange(len(self._tickets)) == slot), _FREE, self._tickets)
+        taken = self._taken & ~self._bit(jnp.where(when, slot, -1))
         event = Event(now, jnp.where(when, event.kind, NO_EVENT), event.data)
-        return event, self._with(now=now, _tickets=tickets)
+        return event, self._with(now=now, _taken=taken)
+
+    def _bit(self, slot: Array) -> Array:
+        """In the form of `_taken`; none for a slot below 0."""
+        within = slot - _WORD * jnp.arange(len(self._taken), dtype=jnp.int32)
+        return jnp.where((within >= 0) & (within < _WORD), jnp.int32(1) << within, 0)
 
     def _faults(self) -> dict[str, Array]:
         return {

@@ -19,6 +19,7 @@ from jaxsimopt.events.part import Part, condition, named_parts
 
 Step = Callable[[Any, Calendar, Event], tuple[Any, Calendar]]
 _MAX_EVENTS = 1_000_000  # a limit: seconds of work for a chunk that never ends
+_MOST_EVENTS = 2**24  # a limit: the calendar's tickets, up to 127 a step, must fit in int32
 
 
 class _Run(NamedTuple):
@@ -60,7 +61,7 @@ def run(
     """
     if not isinstance(calendar, Calendar):
         raise TypeError(f"Call run(step, state, calendar) with a Calendar, not {calendar!r}.")
-    max_events = whole_number("max_events", max_events, most=2**31 - 2)
+    max_events = whole_number("max_events", max_events, most=_MOST_EVENTS)
     in_range("events", events, least=0)
     in_range("horizon", horizon, least=0)
     step = jax.jit(functools.partial(_checked, step))

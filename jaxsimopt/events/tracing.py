@@ -37,7 +37,7 @@ def trace(problem: Problem, x: Any, *, seed: int = 0, replication: int = 0) -> "
         raise TypeError(f"trace needs a Problem whose oracle uses events.run, not {problem!r}.")
     x = problem.space.checked(x)
     if isinstance(problem.space, Mixed):
-        problem, x = flat(problem), problem.space.encode(x)
+        x, problem = problem.space.encode(x), flat(problem)
     x = jnp.asarray(x, problem.space.dtype)
     stream = as_key(seed_words(seed, Purpose.ESTIMATE)[0])
     key = jax.random.fold_in(stream, whole_number("replication", replication, least=0))

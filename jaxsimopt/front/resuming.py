@@ -24,8 +24,11 @@ _KEPT = "Nothing was changed; use another folder."
 @contextlib.contextmanager
 def kept_in(
     out: Path, problem: Problem, solver: Solver | None, budget: int, seed: int, ledger: Ledger
-) -> Iterator[list[int]]:
-    """Load the ledger and record its new calls. Yields the budgets that the run has had."""
+) -> Iterator[tuple[list[int], int]]:
+    """Load the ledger and record its new calls.
+
+    Yields the budgets that the run has had, and the workers that it began with.
+    """
     if not problem.external:
         raise TypeError(
             "out= records the calls of a HostOracle. A JAX oracle's run is repeated exactly by its "
@@ -42,13 +45,14 @@ def kept_in(
             known_data = _check_model(out, stored, problem, Calls(points, streams), values)
             ledger.learn(Calls(points, streams), values)
             problem.oracle.constraint_count, problem.oracle._settled = values.shape[1] - 1, True
+            manifest["workers"] = stored["workers"]
             manifest["budgets"] = max(budgets, stored["budgets"], key=len)
         manifest = {"budgets": budgets} | manifest | {"code": model.code, "raised": False}
         manifest["data"] = sorted({*known_data, model.data})
         folder.write_manifest(manifest)
         ledger.keep = lambda calls, values: folder.add_calls(*calls, values)
         try:
-            yield budgets
+            yield budgets, manifest["workers"]
         except BaseException as error:
             manifest["raised"] = isinstance(error, SimulationError)
             raise
@@ -62,6 +66,7 @@ def _described(problem: Problem, solver: Solver | None, seed: int) -> dict[str, 
     return {
         "release": __version__,
         "revision": RESULTS_REVISION,
+        "workers": problem.oracle.workers or 1,
         "settings": {
             "seed": seed,
             "space": "".join(digests((problem.space, problem._layout))),

@@ -34,6 +34,7 @@ from jaxsimopt.front.sampling import prepare_sampling
 from jaxsimopt.front.watching import Controls, Watcher
 from jaxsimopt.interop import ledger
 from jaxsimopt.solvers.default import choose_solver
+from jaxsimopt.solvers.widening import widened
 from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
 
 _ROOM_FOR_A_PILOT = 10  # fitted: times its size
@@ -112,12 +113,16 @@ def solve_repeatedly(
         raise ValueError("A folder or a time limit is for one run. For many, use sweep.")
     book = ledger.Ledger()
     with contextlib.ExitStack() as stack:
-        budgets = [budget]
+        budgets, workers = [budget], (problem.external and problem.oracle.workers) or 1
         if controls.out is not None:
             folder = Path(controls.out)
-            budgets = stack.enter_context(kept_in(folder, problem, solver, budget, seed, book))
+            budgets, workers = stack.enter_context(
+                kept_in(folder, problem, solver, budget, seed, book)
+            )
         stack.enter_context(ledger.in_force(book if macroreps == 1 else None))
-        plan = _Plan(problem, solver, budgets, seed, macroreps, post_replications, progress)
+        plan = _Plan(
+            problem, solver, budgets, seed, macroreps, post_replications, progress, workers
+        )
         return _solved(plan, controls, book)
 
 
@@ -131,6 +136,7 @@ class _Plan(NamedTuple):
     macroreps: int
     post_replications: int | None
     progress: bool | None
+    workers: int  # that the default solver is to keep busy
 
 
 @dataclasses.dataclass
@@ -150,7 +156,7 @@ def _solved(plan: _Plan, controls: Controls, book: ledger.Ledger) -> list[Result
     if problem.constraint_count and (affordable or not problem.external):
         events, pilot = find_events(problem)
     charged = pilot if problem.external else 0
-    search = _Search(*_solvers(problem, plan.solver, plan.budgets[0] - charged, events))
+    search = _Search(*_solvers(problem, plan, plan.budgets[0] - charged, events))
     search.solver.check(problem, plan.budgets[0])
 
     def result(trace: Trace, run: int, replications: int) -> Result:
@@ -195,10 +201,11 @@ def _solved(plan: _Plan, controls: Controls, book: ledger.Ledger) -> list[Result
 
 
 def _solvers(
-    problem: Problem, solver: Solver | None, budget: int, events: Events | None
+    problem: Problem, plan: _Plan, budget: int, events: Events | None
 ) -> tuple[Solver, Solver]:
-    if solver is None:
+    if (solver := plan.solver) is None:
         chosen = choose_solver(problem, budget, events)
+        chosen = widened(chosen, plan.workers, budget, problem.space.dimension)
         return chosen, chosen
     solver = solver.adapted_to(problem)
     return solver, rescaled_where_needed(solver, problem.space)
@@ -222,7 +229,7 @@ def _search(
             solvers = search.solver, search.running
             if stage:
                 problem = plan.problem.replace(x0=earlier[0].x)
-                solvers = _solvers(problem, plan.solver, end - done, events)
+                solvers = _solvers(problem, plan, end - done, events)
             own = np.clip(checkpoints - done, 0, end - done).astype(np.int32)
             try:
                 if plan.macroreps == 1 and (problem.external or controls.any()):

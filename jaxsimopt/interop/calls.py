@@ -10,7 +10,7 @@ import numpy as np
 from jaxsimopt.core.oracle import SimulationError, as_vector
 from jaxsimopt.core.snapshot import global_generators
 from jaxsimopt.core.spaces.layout import Layout
-from jaxsimopt.engine import threefry
+from jaxsimopt.engine.streams import mix
 from jaxsimopt.interop.frozen_draws import Use
 
 _INTEGER_SEED = (
@@ -43,8 +43,7 @@ class Calls(NamedTuple):
     def integer_seeds(self) -> np.ndarray:
         """Below 2^32, which is all that many generators take."""
         low, high, index = self.streams.T.astype(np.uint32)
-        purpose = np.full_like(index, threefry.DRAWING)
-        return threefry.rounds(low, high, purpose, index)[1].astype(np.int64)
+        return mix(mix(index + low) ^ high).astype(np.int64)  # within a stream, no two are equal
 
 
 class Outcome(NamedTuple):
@@ -132,7 +131,8 @@ def _batch_rows(output: Any, count: int) -> np.ndarray:
         shapes = f"{objectives.shape} and {constraints.shape}" if paired else objectives.shape
         raise ValueError(f"For {count:,} seeds it has the shape {shapes}.")
     rows = np.column_stack([objectives, constraints]).astype(float)
-    rows[np.ma.getmaskarray(parts[0])] = np.nan
+    if type(parts[0]) is not np.ndarray:
+        rows[np.ma.getmaskarray(parts[0])] = np.nan
     return rows
 
 

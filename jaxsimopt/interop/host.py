@@ -41,7 +41,8 @@ class HostOracle(ExternalOracle):
         executor: A `concurrent.futures` executor or a Dask client, to run the replications of each
             step in parallel. The results do not depend on it.
         workers: Run them on this many processes instead. Lambdas and closures work, and a script
-            needs no main guard. The results do not depend on it.
+            needs no main guard. For more than two, the default solver asks for more at a time;
+            nothing else depends on it.
         batched: Call `fn(points, seeds)` for many replications at once, with a row of `points` and
             an integer below 2^32 for each. It returns an array of objectives, or those and an array
             of constraints with a row for each.

@@ -79,6 +79,23 @@ def test_a_queue_behaves_as_a_list(kind, operations):
         assert not items or queue.first == items[0]
 
 
+def test_a_calendar_of_several_words_fills_cancels_and_empties_in_order():
+    delays = np.random.default_rng(0).permutation(70).astype("f4")
+
+    def add(calendar, delay):
+        return calendar.schedule(delay, delay.astype(int)), None
+
+    def step(seen, calendar, event):
+        return jnp.roll(seen, -1).at[-1].set(event.kind), calendar
+
+    calendar = jax.lax.scan(add, ev.Calendar(70), delays)[0]
+    assert calendar.length == 70
+    seen = ev.run(step, jnp.zeros(35, int), calendar.cancel(lambda event: event.kind % 2 == 0))[0]
+    assert seen.tolist() == list(range(1, 70, 2))
+    with pytest.raises(OverflowError, match="above 70"):
+        ev.run(step, seen, calendar.schedule(1.0))
+
+
 def test_simultaneous_events_come_in_the_order_they_were_scheduled():
     def step(order, calendar, event):
         return 10 * order + event.kind, calendar.schedule(1.0, 4, when=event.kind == 1)

@@ -279,3 +279,23 @@ def test_the_command_records_limits_and_spreads_a_run(tmp_path):
         return json.loads(done.stdout)["runs"][0]["status"]
 
     assert [status("--time-limit", "0.001"), status()] == ["TIME_LIMIT", "BUDGET_SPENT"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("space", [jso.Box([-5] * 20, 5), jso.Lattice([-20] * 2, 20)])
+def test_the_default_keeps_many_workers_busy_and_still_finds_the_optimum(space, monkeypatch):
+    sizes, run = [], jso.HostOracle._run
+
+    def here(oracle, simulator, calls, *rest):
+        sizes.append(calls.size)
+        with monkeypatch.context() as patch:
+            patch.setattr(oracle, "workers", None)
+            run(oracle, simulator, calls, *rest)
+
+    monkeypatch.setattr(jso.HostOracle, "_run", here)
+    oracle = jso.HostOracle(
+        lambda x, rng: np.sum((x - 3 + rng.normal(size=len(x))) ** 2), workers=8
+    )
+    result = jso.solve(jso.Problem(oracle, space), budget=1500)
+    assert np.sum(sizes) >= 0.75 * 8 * np.sum(np.ceil(np.array(sizes) / 8))
+    assert np.mean((result.x - 3) ** 2) < 0.05 * 3**2

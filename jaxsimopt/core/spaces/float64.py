@@ -17,6 +17,8 @@ def inside(space: Any, points: np.ndarray) -> np.ndarray:
         return points
     points = np.asarray(points, float)
     lower, upper = np.asarray(space.lower, float), np.asarray(space.upper, float)
+    if space.A is None and not ((points < lower) | (points > upper)).any():
+        return points
     moved = np.clip(points, lower, upper)
     if space.A is not None:
         A, b = np.asarray(space.A, float), np.asarray(space.b, float)
