@@ -68,9 +68,8 @@ class Packed(Node):
 
     def fetched(self) -> Any:
         """The pytree in NumPy, with the raw data of each key."""
-        return Packed(list(map(np.asarray, self.buffers)), self.tree, self.layout).opened(
-            np.asarray
-        )
+        buffers: list[Any] = [np.asarray(buffer) for buffer in self.buffers]
+        return Packed(buffers, self.tree, self.layout).opened(np.asarray)
 
     def opened(self, as_keys: Callable[[Any], Any] | None = None) -> Any:
         """The pytree; `as_keys` is applied to the raw data of each key, in place of wrapping."""
