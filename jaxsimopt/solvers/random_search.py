@@ -104,8 +104,8 @@ class RandomSearch(Solver):
                 targets = jnp.where((space._levels > 0)[None], picks, targets)
         else:  # the coordinates are ranks, so some go the whole way and just past the holder
             targets = jnp.where(coin < share, uniform + jnp.sign(uniform - x[None]) / 2, x[None])
-        if getattr(space, "where", None) is not None:
-            # Every member lies inwards of a curved face; a move outwards is projected along it.
+        if isinstance(space, Polytope) and (space.where is not None or state.constraint_count):
+            # Such an optimum lies on a face, and most members lie inwards of a point near one.
             outwards = (local[:, :1] < self.local_share / 2) & (space._levels == 0)[None]
             targets = jnp.where(outwards, 2 * x[None] - targets, targets)
         near = jax.vmap(lambda target: space.project(target, x))(targets)
@@ -129,6 +129,12 @@ class RandomSearch(Solver):
         tolerance = default_tolerance(state.space) if self.tolerance is None else self.tolerance
         scale = ranking.constraint_scale(take(estimates, jnp.argmax(estimates.usable)))
         scores = ranking.score(estimates, chance.allowance(estimates, tolerance), scale)
+        if state.constraint_count and self.confirm:
+            # On its latest sample alone, a good incumbent would soon fail by chance and be lost.
+            seen = take(state.at_x.merge(take(estimates, 0)), None)
+            seen = seen.replace(mean=seen.mean.at[0, 0].set(estimates.mean[0, 0]))
+            held = ranking.score(seen, chance.allowance(seen, tolerance), scale)
+            scores = jax.tree.map(lambda every, own: every.at[:1].set(own), scores, held)
         winner = ranking.best(scores, estimates.count > 0)
         point, challenged = state.request.points[winner], winner > 0
         confirming = challenged & ~state.confirming & self.confirm
