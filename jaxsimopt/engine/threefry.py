@@ -1,6 +1,6 @@
 """The library's generator: Threefry 2x32 with 13 rounds (Salmon et al. 2011).
 
-That is the fewest rounds with which the authors found it to pass BigCrush; JAX's default takes 20.
+Random123's authors know of no statistical flaw from 13 rounds on; JAX's default takes 20.
 It needs only additions, rotations and xors, which every vector unit has. The counter's first word
 says what a block is for, so that a key's draws, splits and folds never meet.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
-_ROUNDS = 13  # from the paper
+_ROUNDS = 13  # from Random123, whose known answers the tests check
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)  # from the paper
 _PARITY = 0x1BD11BDA  # from the paper
 FOLDING, SPLITTING, DRAWING = range(3)
