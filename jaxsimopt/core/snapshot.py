@@ -23,6 +23,7 @@ from jaxsimopt.base.checks import is_traced
 from jaxsimopt.base.reach import Reach
 from jaxsimopt.engine import wide_integers
 from jaxsimopt.engine.digest import Digest, own_constants
+from jaxsimopt.engine.jaxprs import bare_type
 from jaxsimopt.engine.streams import wrap_words
 
 _PROGRAMS_KEPT = 32  # a limit: each holds a copy of its model's data
@@ -65,7 +66,7 @@ class _Program:
     def __init__(self, function: Any, point: Any, keyed: bool, lattice: bool, reach: Reach) -> None:
         leaves, structure = jax.tree.flatten(function)
         self.reach, self.legacy_key = reach, False  # `reach` keeps the ids in its digest alive
-        arguments = [list(map(_bare_type, leaves)), point, *[_key_type()] * keyed]
+        arguments = [list(map(bare_type, leaves)), point, *[_key_type()] * keyed]
         self.signature = _signature(arguments)
 
         def trace() -> Digest:
@@ -135,12 +136,7 @@ def global_generators() -> int:
 
 @functools.cache
 def _key_type() -> Any:
-    return _bare_type(jax.eval_shape(wrap_words, jax.ShapeDtypeStruct((2,), np.uint32)))
-
-
-def _bare_type(value: Any) -> jax.ShapeDtypeStruct:
-    kind = value if isinstance(value, jax.ShapeDtypeStruct) else jax.typeof(value)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    return bare_type(jax.eval_shape(wrap_words, jax.ShapeDtypeStruct((2,), np.uint32)))
 
 
 def _mesh_for(reach: Reach) -> Any:

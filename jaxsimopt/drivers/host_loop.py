@@ -80,7 +80,8 @@ def run_on_host(
     )
     with precision():
         left, request, run, settings = programs.call(first_step, start, options=programs.RUNS_ONCE)
-    spent, status, tell = 0, None, None
+    spent, status, tell, model = 0, None, None, problem.blind()
+    options = None if problem.external else oracle_options(model)
 
     def trace() -> Trace:
         with precision():
@@ -103,8 +104,7 @@ def run_on_host(
                 estimates = simulate(problem, asked)
                 answer = Packed.on_host(estimates)
             else:
-                model = problem.blind()
-                answer = programs.call(oracle_step, model, request, options=oracle_options(model))
+                answer = programs.call(oracle_step, model, request, options=options)
                 estimates = answer.fetched()
             with precision():
                 tell = tell or programs.ready(
@@ -114,7 +114,8 @@ def run_on_host(
             before, spent = spent, spent + int(estimates.count.sum())
             report(spent - before)
             status = watch(Step(spent, recommended, asked.points, estimates)) if watch else None
-            status = status and (status if np.asarray(left) else None)
+            if status and not np.asarray(left):
+                status = None  # the run had ended by itself
     except ledger.TimeIsUp:
         status = Status.TIME_LIMIT
     except (SimulationError, KeyboardInterrupt) as error:

@@ -14,6 +14,7 @@ import jax
 
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.drivers import program_store
+from jaxsimopt.engine.jaxprs import bare_type
 
 _KEPT = 48  # limit: programs in memory
 _NO_EFFECT_ON_CODE = re.compile("_log|cache|explain|traceback")
@@ -69,7 +70,7 @@ class Program:
         stored = path and program_store.load(path)
         if stored:
             self._tree, shapes = stored.notes
-            self._again = function, jax.tree.map(_type_of, arguments), _WIDE_VECTORS | options
+            self._again = function, jax.tree.map(bare_type, arguments), _WIDE_VECTORS | options
             work = functools.partial(self._open, stored)
         else:
             with _without_collections():
@@ -117,11 +118,6 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._tree.unflatten(self.on_leaves(*jax.tree.leaves(arguments)))
-
-
-def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def available() -> bool:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import batching, mlir
 
-from jaxsimopt.engine.jaxprs import apply_equation, interpret, scan_counts
+from jaxsimopt.engine.jaxprs import apply_equation, bare_type, interpret, scan_counts
 
 Found = dict[str, Array]
 
@@ -83,6 +83,4 @@ def failing_on_faults(jaxpr: Any) -> Any:
         (output,), found = evaluate(jaxpr, list(inputs))
         return jnp.where(jnp.array(list(found.values()), bool).any(), jnp.nan, output)
 
-    types = [v.aval for v in jaxpr.invars]
-    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    return jax.make_jaxpr(jax.jit(checked))(*shapes).jaxpr
+    return jax.make_jaxpr(jax.jit(checked))(*(bare_type(v.aval) for v in jaxpr.invars)).jaxpr

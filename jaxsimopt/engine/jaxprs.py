@@ -7,6 +7,13 @@ import jax
 from jax.extend.core import Literal
 
 
+def bare_type(value: Any) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of a value or of a type, with no sharding."""
+    is_type = isinstance(value, jax.ShapeDtypeStruct | jax.core.ShapedArray)
+    kind = value if is_type else jax.typeof(value)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
 def interpret(
     program: Any, inputs: Sequence[Any], apply: Callable[[Any, Any, list[Any]], Sequence[Any]]
 ) -> list[Any]:

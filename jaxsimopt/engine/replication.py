@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsimopt.engine.chunking import OracleSize, measure
 from jaxsimopt.engine.faults import failing_on_faults
+from jaxsimopt.engine.jaxprs import bare_type
 from jaxsimopt.engine.lanes.interpreter import evaluate
 from jaxsimopt.engine.lanes.values import Lanes, lifted
 from jaxsimopt.engine.streams import GENERATOR, wrap_words
@@ -122,9 +123,5 @@ def _divided(whole: Any, late: tuple[bool, ...]) -> tuple[Any, Any]:
         found.append(rest)
         return list(held)
 
-    early = [
-        jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-        for aval, flag in zip(types, late, strict=True)
-        if not flag
-    ]
+    early = [bare_type(aval) for aval, flag in zip(types, late, strict=True) if not flag]
     return jax.make_jaxpr(lambda *given: early_part(*given))(*early), _opened(found[0])

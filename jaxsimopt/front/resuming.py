@@ -13,7 +13,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.interop.calls import Calls
 from jaxsimopt.interop.ledger import Ledger
-from jaxsimopt.storage.lasting_digest import digests
+from jaxsimopt.storage.lasting_digest import Digests, digests
 from jaxsimopt.storage.run_folder import RunFolder
 
 _PROBES = 3  # fitted: recorded calls that are made again, if the model may have changed
@@ -42,7 +42,7 @@ def kept_in(
             _check_settings(out, stored, manifest)
             budgets = _budgets(out, stored["budgets"], budget)
             points, streams, values = map(np.concatenate, zip(*lines, strict=True))
-            known_data = _check_model(out, stored, problem, Calls(points, streams), values)
+            known_data = _check_model(out, stored, problem, model, Calls(points, streams), values)
             ledger.learn(Calls(points, streams), values)
             problem.oracle.constraint_count, problem.oracle._settled = values.shape[1] - 1, True
             manifest["workers"] = stored["workers"]
@@ -99,10 +99,14 @@ def _budgets(out: Path, stored: list[int], budget: int) -> list[int]:
 
 
 def _check_model(
-    out: Path, stored: dict[str, Any], problem: Problem, calls: Calls, values: np.ndarray
+    out: Path,
+    stored: dict[str, Any],
+    problem: Problem,
+    model: Digests,
+    calls: Calls,
+    values: np.ndarray,
 ) -> list[str]:
     """The digests of the model's data that are known to give the recorded calls."""
-    model = digests(problem.oracle.fn)
     if model.code == stored["code"] and model.data in stored["data"]:
         return stored["data"]
     # New code is taken only as the mending of a simulator that raised.
