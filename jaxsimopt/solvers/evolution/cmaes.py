@@ -73,7 +73,7 @@ class CMAES(Solver):
         population_size: The least points a generation; by default 4 + 3 ln(d).
         step_size: The first standard deviation, as a share of each axis's length.
         diagonal: Whether to learn only a deviation for each axis; by default, above 100 of them.
-        surrogate: Whether a quadratic model smooths the values and, while its forecasts hold, ranks
+        surrogate: Whether a quadratic model steadies the ranks and, while its forecasts hold, ranks
             further generations at no cost in replications.
         restarts: Whether to search again, with other populations, when a search has converged.
 

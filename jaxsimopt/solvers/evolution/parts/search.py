@@ -22,7 +22,7 @@ _TRUST_MEMORY = 0.5
 _LEAST_TRUST, _FULL_TRUST = 0.3, 0.9  # Kendall's tau between the model's forecast and the outcome
 _FORGIVEN = 0.2  # of the tau that noise takes away
 _REHEARSALS, _REHEARSAL_GROWTH = 4.0, 2.0  # at full trust; and their size, in usual populations
-_SMOOTHING = 0.9  # the model's share in a merit, if the values are all noise
+_SMOOTHING = 0.9  # the model's share in a rank, if the values are all noise
 _AVERAGING, _LAG = 0.15, 1.5  # the newest mean's weight; the farthest lag, in random moves
 _FLAT_GROWTH = 1.4  # of the deviations, when all points tie
 _PATIENCE = 6.0  # generations with no change, and as many for each population of whole coordinates
@@ -162,8 +162,7 @@ class Search(NamedTuple):
             return course.lagrangian.merit(model.at(generation.rows[SAMPLES]))
 
         if modelled:
-            smoothed = merits + _SMOOTHING * noise * (forecast(self.generation) - merits)
-            merits = jnp.where(jnp.isfinite(smoothed), smoothed, merits)
+            merits = _blended(merits, forecast(self.generation), _SMOOTHING * noise, count)
 
         def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             number, gaussian, average, generation, ranked = carry
@@ -216,6 +215,15 @@ class Search(NamedTuple):
     def contraction(self, chart: Chart) -> Array:
         ratios = self.course.gaussian.deviations / self.first_deviations
         return jnp.exp(jnp.mean(jnp.log(ratios), where=chart.upper > chart.lower))
+
+
+def _blended(merits: Array, forecast: Array, share: Array, count: Array) -> Array:
+    """By ranks, so that a model which a huge penalty has thrown off cannot swamp the merits."""
+    both = jnp.stack([merits, forecast])
+    mine, others = both[:, :, None], both[:, None]
+    active = (jnp.arange(len(merits)) < count)[None, None]
+    own, modelled = jnp.sum(active * (1.0 * (others < mine) - (others > mine)), axis=2)
+    return jnp.where(jnp.isfinite(merits), own + share * (modelled - own), merits)
 
 
 def _penalties(
