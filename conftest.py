@@ -13,6 +13,7 @@ import pytest
 from hypothesis import settings
 
 import jaxsimopt as jso
+from jaxsimopt.base.compat import enable_x64
 
 # Compiling is most of the suite's time. JAX 0.10's older code generator does it in half the time;
 # subprocesses get the default one, as users do.
@@ -76,5 +77,5 @@ def _release_compiled_programs():
 
 @pytest.fixture
 def float64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield

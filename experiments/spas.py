@@ -15,6 +15,7 @@ from _common import options, save_figure, save_table
 from jax.tree_util import Partial
 
 import jaxsimopt as jso
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.solvers import PAS, SPAS, SPSA, STRONG, CubicRBF
 
 # The ball's radius (Table 1), and SPSA's gain a / (k + b) as a and b (Table 2).
@@ -104,7 +105,7 @@ def runs(problem, contenders, budget, chosen):
             continue
         fewer = {} if chosen.full else FEWER_RUNS.get(budget, {})
         ordered = name == CLOSEST and problem.name.startswith("inventory")
-        with jax.enable_x64(name != "SPAS()"):
+        with enable_x64(name != "SPAS()"):
             study = jso.sweep(
                 [problem.replace(space=ORDERED) if ordered else problem],
                 {name: solver},

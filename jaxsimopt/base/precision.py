@@ -8,13 +8,15 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxsimopt.base.compat import enable_x64
+
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 
 
 def working_precision(float64: bool) -> contextlib.AbstractContextManager[Any]:
     """Float64 if asked for, as it is around a `HostOracle`; otherwise JAX's setting."""
-    return jax.enable_x64(True) if float64 else contextlib.nullcontext()
+    return enable_x64(True) if float64 else contextlib.nullcontext()
 
 
 def began_in_float64(state: Any) -> bool:

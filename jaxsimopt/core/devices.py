@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
+from jaxsimopt.base.compat import mark_varying, varies_by_device
+
 
 def on_own_device(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, whose loops and branches need not agree with the arguments' types."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
     context = jax.sharding.get_abstract_mesh()
-    if context.manual_axes and any(t.manual_axis_type.varying for t in types):
+    if context.manual_axes and any(map(varies_by_device, types)):
         return _unchecked(function, arguments, context.manual_axes)
     meshes = [t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes]
     if not meshes or context.manual_axes:
@@ -43,7 +45,7 @@ def _unchecked(function: Callable[..., Any], arguments: Any, axes: Any) -> Any:
             untyped, in_specs=whole, out_specs=whole, axis_names=names, check_vma=False
         )
         results = inner(*arguments)
-    return jax.lax.pcast(results, tuple(axes), to="varying")
+    return mark_varying(results, tuple(axes))
 
 
 def _split_by_vmap(function: Callable[..., Any], mesh: Any, specs: Any = None) -> Any:

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsimopt.base.checks import is_traced
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.reach import Reach
 from jaxsimopt.engine import wide_integers
 from jaxsimopt.engine.digest import Digest, own_constants
@@ -287,7 +288,7 @@ def _untraced(function: Any, keyed: bool, lattice: bool) -> Snapshot:
 
 def _retraced(function: Any, keyed: bool, lattice: bool, *taken: Any) -> Snapshot:
     shape, dtype, float64, platform, text = taken
-    with jax.enable_x64(float64):
+    with enable_x64(float64):
         point = jax.ShapeDtypeStruct(shape, dtype)
         snapshot = Snapshot.of(function, point, keyed=keyed, lattice=lattice)
     own = snapshot._structure

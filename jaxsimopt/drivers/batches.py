@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.pytree import Node, static, take, to_host
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import Progress, Trace
@@ -149,7 +150,7 @@ def run_many(
     float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(words: np.ndarray) -> list[Trace]:
-        with jax.enable_x64(float64):  # a thread does not inherit the caller's context
+        with enable_x64(float64):  # a thread does not inherit the caller's context
             batch = Batch.of([(solver, problem)] * len(words), words, checkpoints, size=size)
             traces = _apart_then_fused(solver, problem, batch, report, stop, meanwhile)
         return [take(traces, i) for i in range(len(words))]

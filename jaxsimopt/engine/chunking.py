@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
+
+from jaxsimopt.base.compat import jaxprs_in_params
 
 _ASSUMED_LOOP_TURNS = 100  # fitted: for a while loop, whose length is unknown until it runs
 _CHEAP_WORK = 2_000  # fitted: as much as a replication's bookkeeping costs

@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
+
+from jaxsimopt.base.compat import jaxprs_in_params
 
 _LIBRARY_SOURCE = re.compile(r"[/\\](jax[/\\]_src|jaxsimopt[/\\]engine)[/\\]")
 

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive, jaxprs_in_params
+from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxsimopt.base.compat import jaxprs_in_params
 from jaxsimopt.engine.jaxprs import apply_equation, bare_type, interpret, scan_counts
 
 Found = dict[str, Array]

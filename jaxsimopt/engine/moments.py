@@ -102,7 +102,7 @@ def _refuse(*_: Any, call: _Call) -> Any:
     )
 
 
-@jax.jit(static_argnames="call")
+@functools.partial(jax.jit, static_argnames="call")
 def _eagerly(*arrays: Array, call: _Call) -> list[Array]:
     return _MOMENTS.bind(*arrays, call=call)
 

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
+from jaxsimopt.base.compat import enable_x64
+
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)  # from the paper
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)  # from the paper
 _ROUNDS = 10  # from the paper
@@ -19,7 +21,7 @@ _ROUNDS = 10  # from the paper
 
 def _encrypt(key: Any, *counter: Any) -> list[Array]:
     words = jnp.broadcast_arrays(*(jnp.asarray(word, jnp.uint32) for word in counter))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         for turn in range(_ROUNDS):
             keys = [key[i] + np.uint32(turn * _KEY_STEPS[i] % 2**32) for i in range(2)]
             products = [

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsimopt.base.checks import whole_number
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.settings import flag
 from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle
 from jaxsimopt.core.request import Estimates, Request
@@ -104,7 +105,7 @@ class HostOracle(ExternalOracle):
             signs = np.where(np.arange(values.shape[1]) < maximize, -1, 1)
             latest = Estimates(*sample_moments_on_host(signs * values, sizes))
             if total is not None:
-                with jax.enable_x64(True):
+                with enable_x64(True):
                     latest = jax.device_get(total.merge(latest))
             total = latest
         assert total is not None

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsimopt.base.atomic import write_atomically
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.pytree import to_host
 from jaxsimopt.core.solver import State
 from jaxsimopt.engine.streams import FIRST_GENERATOR, GENERATOR, generator_of, wrap_words
@@ -81,7 +82,7 @@ def load_state(path: str | os.PathLike[str], *, like: State) -> State:
         is_key = jnp.issubdtype(old.dtype, jax.dtypes.prng_key)
         return wrap_words(leaf, generator) if is_key else jnp.asarray(leaf)
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return jax.tree.map_with_path(restore, like)
 
 

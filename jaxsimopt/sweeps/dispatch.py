@@ -12,9 +12,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import cloudpickle
-import jax
 import pyarrow as pa
 
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.drivers.batches import Machine, Report, core_count
 from jaxsimopt.sweeps.host_lanes import HostLanes
 from jaxsimopt.sweeps.plan import Group, Scoring, Task, batches
@@ -121,7 +121,7 @@ def run_remotely(packed: bytes, runs: Any, room: int) -> Any:
     with _ONE_HOST_TASK if group.on_host else contextlib.nullcontext():
         if isinstance(group, Scoring):
             return run_task(Task(group, runs, room, 1), *unwatched)
-        with jax.enable_x64(group.float64):
+        with enable_x64(group.float64):
             tasks = list(batches(group, runs, Machine.here(), 1, room=room))
         return pa.concat_tables(run_task(task, *unwatched) for task in tasks)
 

@@ -3,10 +3,10 @@
 import threading
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import Trace
 from jaxsimopt.core.status import Status
@@ -35,11 +35,11 @@ def refined_replications(problem: Problem, budget: int, post_replications: int) 
 
 def run_task(task: Task, report: Report, stop: threading.Event) -> Any:
     if isinstance(job := task.group, Scoring):
-        with jax.enable_x64(job.float64):
+        with enable_x64(job.float64):
             points, words = task.runs
             return score(job.problem, points, words, job.replications, job.post_replications)
     group, (cell_indices, macroreps) = task.group, task.runs.T
-    with jax.enable_x64(group.float64):
+    with enable_x64(group.float64):
         history, *ends = _search(task, report, stop)
         names = np.array([group.cells[index].problem_name for index in cell_indices])
         tables = []

@@ -13,6 +13,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxsimopt as jso
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.core.snapshot import _EPOCHS
 from jaxsimopt.drivers.scoring import exact_means
 from tests.sweeps.models import Walk
@@ -137,7 +138,7 @@ def test_a_name_may_be_defined_after_the_problem_and_precision_may_change():
     later = 0.1
     built = problem.replace(name="now")
     assert mean(problem) == np.float32(0.1)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         assert mean(built) == 0.1
 
 

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsimopt.base.compat import enable_x64
+
 _UNBOUNDED_WIDTH = 2.0  # fitted: puts the anchor up to 1 inside along an infinite axis
 _ANCHOR_GAP = 0.2  # fitted: the anchor need only be nearly the deepest point
 # All of these are fitted, for the search that `where` needs.
@@ -111,7 +113,7 @@ def _around(
     space: Any, centre: np.ndarray, mean: np.ndarray, rng: np.random.Generator, everywhere: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Members at many distances from `centre` and `mean`, and the widths of the axes."""
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), enable_x64(True):
         space = jax.tree.map(np.array, space)  # JAX keeps an array's first conversion
         lower, upper = np.array(space.window(centre.copy()), float)
         shape = _TRIES, len(centre)

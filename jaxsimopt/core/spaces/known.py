@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import is_traced
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.snapshot import Snapshot, as_pytree
@@ -32,7 +33,7 @@ class Known(Node):
             )
         snapshots = []
         for float64 in (False, True):
-            with jax.enable_x64(float64):
+            with enable_x64(float64):
                 point = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
                 whole = bool(space._whole.any())
                 snapshots.append(Snapshot.of(as_pytree(where), point, keyed=False, lattice=whole))
@@ -49,7 +50,7 @@ class Known(Node):
     def on_host(self, points: np.ndarray, *, float64: bool = True) -> np.ndarray:
         """A row for each point."""
         rows = np.minimum(np.arange(-(-len(points) // _ROWS) * _ROWS), len(points) - 1)
-        with jax.core.eval_context(), jax.enable_x64(float64):
+        with jax.core.eval_context(), enable_x64(float64):
             kind = jnp.result_type(float) if points.dtype.kind == "f" else np.int32
             blocks = points[rows].astype(kind).reshape(-1, _ROWS, points.shape[1])
             return np.concatenate([_each(self, block) for block in blocks])[: len(points)]

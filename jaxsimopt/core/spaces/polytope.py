@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import MAX_DIMENSION, is_traced
+from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import static
 from jaxsimopt.core.spaces import anchors
@@ -216,7 +217,7 @@ class Polytope(Space):
         excess = self.where.on_host(point[None])[0]
         if np.all(excess <= 0) and self.dtype == np.float64:
             return point
-        with jax.core.eval_context(), jax.enable_x64(False):
+        with jax.core.eval_context(), enable_x64(False):
             # In float32 the margin is wide enough for either precision.
             space = jax.tree.map(np.array, self)
             near = np.asarray(restored(space, point.astype(np.float32), np.ones(len(point), "f4")))

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 
+from jaxsimopt.base.compat import jaxprs_in_params
 from jaxsimopt.engine.lanes.values import Lanes, spread, varies
 
 ROUTINES = frozenset({"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "lu", "ormqr",

@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
+from jaxsimopt.base.compat import jaxprs_in_params
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 
