@@ -24,7 +24,7 @@ from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.reach import Reach
 from jaxsimopt.engine import wide_integers
 from jaxsimopt.engine.digest import Digest, own_constants
-from jaxsimopt.engine.jaxprs import bare_type
+from jaxsimopt.engine.jaxprs import bare_type, names_hold
 from jaxsimopt.engine.streams import wrap_words
 
 _PROGRAMS_KEPT = 32  # a limit: each holds a copy of its model's data
@@ -105,7 +105,7 @@ class _Program:
         if widened:
             self._widen(arguments)
         # Python that runs later is known only by the function that it came from, and its state.
-        self.source = None if digest.whole else (structure, reach.digest)
+        self.source = None if names_hold() and digest.whole else (structure, reach.digest)
         self.identity = digest.text, self.outputs, widened, self.source
         self.repeatable &= not digest.traced
         # Values of an enclosing `jit` or `vmap` become leaves, so that they are seen as arguments.

@@ -32,7 +32,7 @@ class _Indescribable(Exception):
 def folder() -> Path | None:
     """`None` if the user has switched caching off, or has no home."""
     chosen = os.environ.get("JAXSIMOPT_CACHE_DIR")
-    if chosen == "" or not jax.config.values["jax_enable_compilation_cache"]:
+    if chosen == "" or not jax.config.values.get("jax_enable_compilation_cache", True):
         return None
     chosen = chosen or os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if chosen and "://" not in chosen:
@@ -97,9 +97,9 @@ class Stored(NamedTuple):
 
     def executable(self) -> Any:
         """`None` if this process cannot load it."""
-        from jax.experimental.serialize_executable import deserialize_and_load
-
         try:
+            from jax.experimental.serialize_executable import deserialize_and_load
+
             return deserialize_and_load(*self.serialised)
         except Exception:
             with contextlib.suppress(OSError):
@@ -134,9 +134,9 @@ def _load_lapack() -> None:
 
 
 def save(path: Path, executable: Any, notes: Any) -> None:
-    from jax.experimental.serialize_executable import serialize
-
     with contextlib.suppress(Exception):  # a full or read-only disk, or a JAX that cannot
+        from jax.experimental.serialize_executable import serialize
+
         content = pickle.dumps((serialize(executable), notes))
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_atomically(path, hashlib.sha256(content).digest() + content)

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from jaxsimopt.base.checks import is_traced
+from jaxsimopt.base.compat import UNOPTIMISED, compiled
 from jaxsimopt.drivers import program_store
 from jaxsimopt.engine.jaxprs import bare_type
 
@@ -22,7 +23,7 @@ _NO_EFFECT_ON_CODE = re.compile("_log|cache|explain|traceback")
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the processor has them
 # For a solver's bookkeeping, JAX 0.10's older code generator is as fast and takes half the time.
 BOOKKEEPING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-RUNS_ONCE = BOOKKEEPING | {"xla_backend_optimization_level": 0}
+RUNS_ONCE = BOOKKEEPING | UNOPTIMISED
 
 _PROGRAMS: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _LOCK = threading.RLock()
@@ -97,7 +98,7 @@ class Program:
 
     def _compile(self, lowered: Any, options: dict[str, Any], path: Any, notes: Any) -> None:
         try:
-            executable = lowered.compile(_WIDE_VECTORS | options)
+            executable = compiled(lowered, _WIDE_VECTORS | options)
         except BaseException as error:
             self._executable.set_exception(error)
             return
@@ -111,9 +112,9 @@ class Program:
         """The function from the arguments' leaves to the result's, for a loop to call cheaply."""
         if self._executable.result() is None:  # a stored program that would not load
             function, arguments, options = self._again
-            compiled: Future[Any] = Future()
-            compiled.set_result(self._lower(function, arguments).compile(options))
-            self._executable = compiled
+            again: Future[Any] = Future()
+            again.set_result(compiled(self._lower(function, arguments), options))
+            self._executable = again
         return self._executable.result()
 
     def __call__(self, *arguments: Any) -> Any:

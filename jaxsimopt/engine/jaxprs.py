@@ -1,10 +1,64 @@
 """What the interpreters of traced programs share, and what varies with JAX's version."""
 
+import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax import lax
 from jax.extend.core import Literal
+
+from jaxsimopt.base.compat import jaxprs_in_params
+
+# Operations that the analyses of a program must recognise, and know only by these names.
+_UNARY = "ceil floor neg round sign square stop_gradient"
+_BINARY = "add atan2 div eq ge gt le lt max min mul ne rem sub"
+_NESTING: dict[str, Callable[[Any], Any]] = {
+    "jit": lambda x: jax.jit(lambda x: lax.neg(x))(x),
+    "scan": lambda x: lax.scan(lambda x, _: (lax.neg(x), None), x, length=2)[0],
+    "while": lambda x: lax.while_loop(lax.is_finite, lax.neg, x),
+    "cond": lambda x: lax.cond(lax.is_finite(x), lax.neg, lax.abs, x),
+}
+_OTHERS: dict[str, Callable[[Any], Any]] = {
+    "convert_element_type": lambda x: lax.convert_element_type(x, "int32"),
+    "dot_general": lambda x: lax.dot_general(x, x, (((0,), (0,)), ((), ()))),
+    "integer_pow": lambda x: lax.integer_pow(x, 3),
+    "reduce_precision": lambda x: lax.reduce_precision(x, 5, 10),
+    "reduce_sum": lambda x: lax.reduce_sum(x, (0,)),
+}
+
+
+def _every_operation(scalar: Any, vector: Any) -> list[Any]:
+    return [
+        *(getattr(lax, name)(scalar) for name in _UNARY.split()),
+        *(getattr(lax, name)(scalar, scalar) for name in _BINARY.split()),
+        *(operation(scalar) for operation in _NESTING.values()),
+        *(operation(vector) for operation in _OTHERS.values()),
+    ]
+
+
+@functools.cache
+def names_hold() -> bool:
+    """Whether JAX still writes those operations so. If not, an analysis would pass over them."""
+    types = [jax.ShapeDtypeStruct(shape, "float32") for shape in ((), (2,))]
+    with jax.disable_jit(False):
+        equations = jax.make_jaxpr(lambda *given: _every_operation(*given))(*types).eqns
+    found = {
+        equation.primitive.name
+        for equation in equations
+        if equation.primitive.name not in _NESTING or list(jaxprs_in_params(equation.params))
+    }
+    if lost := sorted({*_UNARY.split(), *_BINARY.split(), *_NESTING, *_OTHERS} - found):
+        warnings.warn(
+            f"JAX {jax.__version__} has changed how it writes {', '.join(lost)}. jaxsimopt will "
+            "compile more often, will not choose pathwise gradients, and may miss an int32 "
+            "overflow in an oracle or a fault of an event model. Upgrade jaxsimopt, or use an "
+            "earlier JAX.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return not lost
 
 
 def bare_type(value: Any) -> jax.ShapeDtypeStruct:

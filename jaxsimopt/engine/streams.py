@@ -1,6 +1,7 @@
 """Random streams: one fast generator, and disjoint streams for each purpose."""
 
 import enum
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,7 +17,6 @@ from jaxsimopt.engine.threefry import FOLDING, THREEFRY, rounds
 # Stored states and studies name their generator. Those that name none have the first.
 FIRST_GENERATOR, GENERATOR = "philox4x32-10", "threefry2x32-13"
 _IMPLEMENTATIONS = {FIRST_GENERATOR: PHILOX, GENERATOR: THREEFRY}
-_GENERATORS = {"key<phx10>": FIRST_GENERATOR, "key<fry13>": GENERATOR}
 _STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)  # derived: odd, so a walk has full period
 _GOLDEN = np.uint32(0x9E3779B1)  # from the literature: Knuth's multiplicative hash
 
@@ -37,7 +37,17 @@ def wrap_words(words: Array, generator: str = GENERATOR) -> Array:
 
 def generator_of(value: Any) -> str | None:
     """For an array, or a type, that holds keys of one of the library's generators."""
-    return _GENERATORS.get(str(getattr(value, "dtype", "")))
+    return _generators().get(str(getattr(value, "dtype", "")))
+
+
+@functools.cache
+def _generators() -> dict[str, str]:
+    """By the name of their keys' type, which JAX chooses."""
+    words = jax.ShapeDtypeStruct((2,), np.uint32)
+    return {
+        str(jax.eval_shape(functools.partial(wrap_words, generator=name), words).dtype): name
+        for name in _IMPLEMENTATIONS
+    }
 
 
 def is_our_key(value: Any) -> bool:

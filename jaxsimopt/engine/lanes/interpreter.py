@@ -1,6 +1,7 @@
 """The walk over a traced program, and its loops and branches."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,6 +36,16 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+# The parameters that the rules read, pass on, or may ignore. A later JAX may add one that changes
+# what an operation means, and a rule that knew nothing of it would be wrong.
+_PARAMETERS = """_split_transpose accuracy axes axis bit_width body_jaxpr body_nconsts branches
+    branches_platforms broadcast_dimensions cond_jaxpr cond_nconsts dimension dimension_numbers
+    dimensions exponent_bits fill_value ft_in ft_out impl index_dtype indices_are_sorted is_stable
+    jaxpr length limit_indices linear mantissa_bits mode new_dtype new_sizes num_carry num_consts
+    num_keys num_streams out_dtype out_sharding padding_config permutation precision
+    preferred_element_type reverse rounding_method shape sharding sizes slice_sizes start_indices
+    strides unique_indices unroll update_consts update_jaxpr weak_type words y"""
+_KNOWN = frozenset(_PARAMETERS.split())
 
 
 def evaluate(program: Any, inputs: Sequence[Any], width: int) -> list[Any]:
@@ -61,9 +72,25 @@ def _by_vmap(function: Callable[..., list[Any]], operands: Sequence[Any]) -> lis
 
 
 def _equation(width: int, within: str, jaxpr: Any, equation: Any, operands: list[Any]) -> Any:
-    name, params = equation.primitive.name, equation.params
     if not any(map(varies, operands)) and not lapack.calls_lapack(equation):
         return _plainly(jaxpr, equation, operands)
+    plainly = functools.partial(apply_equation, jaxpr, equation)
+    try:
+        results = _in_lanes(width, within, equation, operands)
+    except Exception as error:  # the rules lean on parts of JAX that may change
+        results = _by_vmap(plainly, operands)  # a fault of the model's own is raised here
+        warnings.warn(
+            f"jaxsimopt's rule for {equation.primitive.name} failed on JAX {jax.__version__} "
+            f"({error!r}). The results are right, but come more slowly.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return _by_vmap(plainly, operands) if results is None else results
+
+
+def _in_lanes(width: int, within: str, equation: Any, operands: list[Any]) -> list[Any] | None:
+    """`None` if no rule applies."""
+    name, params = equation.primitive.name, equation.params
     if name in _CALLS:
         return _walk(params[_CALLS[name]], operands, width, params.get("name", ""))
     if name in lapack.ROUTINES:
@@ -73,17 +100,24 @@ def _equation(width: int, within: str, jaxpr: Any, equation: Any, operands: list
         own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
         return _walk(params["jaxprs"].solve, [*own, *operands[sum(lengths) :]], width)
     if name in _CONTROL and not equation.effects:
+        _check_parameters(equation)
         return _CONTROL[name](equation, width, operands)
     if equation.primitive is IN_ANY_RUN:
         return [jnp.any(operands[0].data)]
-    results = _by_rule(width, within, equation, operands)
-    return results or _by_vmap(functools.partial(apply_equation, jaxpr, equation), operands)
+    return _by_rule(width, within, equation, operands) or None
+
+
+def _check_parameters(equation: Any) -> None:
+    for name in equation.params.keys() - _KNOWN:
+        if equation.params[name] is not None:
+            raise NotImplementedError(f"the parameter {name} is new")
 
 
 def _by_rule(width: int, within: str, equation: Any, operands: list[Any]) -> list[Any] | None:
     name = equation.primitive.name
 
     def listed(rule: arrays.Rule, operands: list[Any]) -> list[Any]:
+        _check_parameters(equation)
         results = rule(equation, width, *operands)
         many = isinstance(results, list | tuple) and not varies(results)
         return [] if results is None else list(results) if many else [results]

@@ -15,6 +15,7 @@ from jax.extend.core import Literal
 from jaxsimopt.base.compat import jaxprs_in_params
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
+from jaxsimopt.engine.jaxprs import names_hold
 
 # Besides these, any step from a float to an integer or a boolean may jump.
 _UNSAFE = {"floor", "ceil", "round", "sign", "rem", "atan2", "stop_gradient", "reduce_precision"}
@@ -28,13 +29,15 @@ class _Jump(Exception):
 
 def cannot_jump(problem: Problem) -> bool:
     """True only if no output can jump with x. A continuous `jnp.where` on x gives False too."""
+    if not names_hold():
+        return False
     x = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
     words = jax.ShapeDtypeStruct((2,), jnp.uint32)
     program = jax.make_jaxpr(replicate)(problem.oracle, x, words).jaxpr
     count = len(program.invars)
     try:
         _follow(program, [index == count - 2 for index in range(count)])
-    except _Jump:
+    except (_Jump, LookupError):  # the latter if JAX has changed a loop's parameters
         return False
     return True
 

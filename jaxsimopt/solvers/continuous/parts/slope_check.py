@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import is_traced
+from jaxsimopt.base.compat import quickly_compiled
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.simulate import _with_gradients
 from jaxsimopt.solvers.continuous.parts.continuity import cannot_jump
@@ -113,6 +114,6 @@ def _projected(space: Any, points: Array) -> Array:
 
 
 # It runs a few times only, so a quick compile is worth more than quick code.
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+@quickly_compiled
 def _sample(oracle: Any, points: Array, words: Array) -> Array:
     return jax.vmap(_with_gradients, (None, 0, 0))(oracle, points, words)
