@@ -19,6 +19,8 @@ from jaxsimopt.engine.jaxprs import bare_type
 
 _KEPT = 48  # limit: programs in memory
 _NO_EFFECT_ON_CODE = re.compile("_log|cache|explain|traceback")
+_LOOKED_UP = "compile_requests_use_cache"
+_EVENTS_OF_A_MISS = {_LOOKED_UP, "tasks_using_cache", "task_disabled_cache", "cache_misses"}
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the processor has them
 # For a solver's bookkeeping, JAX 0.10's older code generator is as fast and takes half the time.
@@ -30,12 +32,19 @@ _LOCK = threading.RLock()
 _THIS_THREAD = threading.local()
 
 
-def _note_cache_hit(event: str, **_: Any) -> None:
-    if event == "/jax/compilation_cache/cache_hits":
-        _THIS_THREAD.met_jax_cache = True
+def _note_event(event: str, **_: Any) -> None:
+    if hasattr(_THIS_THREAD, "events"):
+        _THIS_THREAD.events.add(event.rpartition("/")[2])
 
 
-jax.monitoring.register_event_listener(_note_cache_hit)
+jax.monitoring.register_event_listener(_note_event)
+
+
+def _compiled_afresh(events: set[str]) -> bool:
+    """An executable out of JAX's own cache is written out broken, so in doubt the answer is no."""
+    if not jax.config.values.get("jax_compilation_cache_dir", True):
+        return True
+    return _LOOKED_UP in events and events <= _EVENTS_OF_A_MISS
 
 
 @contextlib.contextmanager
@@ -97,14 +106,14 @@ class Program:
         self._executable.set_result(stored.executable())
 
     def _compile(self, lowered: Any, options: dict[str, Any], path: Any, notes: Any) -> None:
+        _THIS_THREAD.events = set()
         try:
             executable = compiled(lowered, _WIDE_VECTORS | options)
         except BaseException as error:
             self._executable.set_exception(error)
             return
         self._executable.set_result(executable)
-        # An executable that came out of JAX's own cache cannot be written out again whole.
-        if path and not getattr(_THIS_THREAD, "met_jax_cache", False):
+        if path and _compiled_afresh(_THIS_THREAD.events):
             program_store.save(path, executable, notes)
 
     @property

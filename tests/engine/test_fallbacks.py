@@ -1,6 +1,7 @@
 """When a part of JAX that only saves time is broken, the same numbers come out."""
 
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +97,34 @@ def test_without_serialisation_a_stored_program_is_compiled_again(tmp_path, monk
     np.testing.assert_array_equal(program()(X), X + factor)
     program_store.save(path, executable, notes)
     assert not path.exists()
+
+
+@pytest.mark.parametrize(
+    ("events", "stored"),
+    [
+        (["compile_requests_use_cache", "cache_misses"], True),
+        (["compile_requests_use_cache", "cache_hits"], False),
+        (["compile_requests_use_cache", "found_on_disk"], False),
+        ([], False),
+    ],
+    ids=["miss", "hit", "renamed", "silent"],
+)
+def test_a_program_is_stored_only_if_known_not_to_be_from_jaxs_cache(
+    events, stored, tmp_path, monkeypatch
+):
+    def announcing(lowered, options):
+        for event in events:
+            jax.monitoring.record_event(f"/jax/compilation_cache/{event}")
+        return executable
+
+    path, executable = tmp_path / "one.program", jax.jit(lambda x: [x + 1]).lower(X).compile()
+    monkeypatch.setattr(program_store, "path_for", lambda *key: path)
+    monkeypatch.setattr(programs, "compiled", announcing)
+    before = set(threading.enumerate())
+    np.testing.assert_array_equal(programs.Program(lambda x: x + 1, (X,), (), {})(X), X + 1)
+    for thread in set(threading.enumerate()) - before:
+        thread.join(60)
+    assert path.exists() == stored
 
 
 @pytest.fixture
