@@ -39,7 +39,11 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
         "generator": generator_of(state.key),
     }
     content = io.BytesIO()
-    np.savez_compressed(content, allow_pickle=False, **arrays)
+    # Before NumPy 2.2, `savez` cannot be told to refuse pickles.
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
     write_atomically(Path(path), content.getvalue())
 
 
