@@ -42,7 +42,7 @@ def objection(problem: Problem) -> str | None:
 def mismatch_on_draws(problem: Problem) -> str | None:
     rng = np.random.default_rng(0)
     words = rng.integers(2**32, size=(_LANES, 2), dtype=np.uint32)
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         first, last = _segments(problem, rng)
 
     def at(points: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ A region has coordinates y of its own. They are measured from a member of the la
 float32 can hold their fractions; for a multimodular problem they are running totals of x.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple, Self
 
@@ -233,7 +234,8 @@ def checked_region(name: str, space: Any, multimodular: bool | None) -> Region:
         raise TypeError(f"{name} needs a Lattice, not {space!r}.")
     if reason := mismatch(space, multimodular):
         raise ValueError(f"{name} {reason}.")
-    with jax.ensure_compile_time_eval():
+    # In JAX 0.7, `ensure_compile_time_eval` fails on a scan.
+    with contextlib.nullcontext() if is_traced(space) else jax.core.eval_context():
         region = Region.of(space, multimodular)
     if not is_traced(region) and np.max(np.subtract(region.upper, region.lower)) > MAX_DIAMETER:
         raise ValueError(f"{name} is limited to a width of {MAX_DIAMETER:,}; narrow the bounds.")
