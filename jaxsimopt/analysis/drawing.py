@@ -100,7 +100,7 @@ def legend(ax: Any, lines: list[Any], names: list[str]) -> None:
     labels = [wrapped(name, room - _HANDLE_LETTERS) for name in names]
     options = {"fontsize": _font_size("ytick.labelsize"), "handlelength": 3.2, "ncols": columns}
     if figure.get_layout_engine() is None:
-        ax.legend(lines, labels, **options)
+        _add_legend(ax, lines, labels, **options)
         return
     tick_lines = 1 + max(
         (label.get_text().count("\n") for label in ax.get_xticklabels()), default=0
@@ -108,7 +108,15 @@ def legend(ax: Any, lines: list[Any], names: list[str]) -> None:
     drop = 1.2 * tick_lines * _font_size("xtick.labelsize") + _font_size("axes.labelsize") + 10
     below = ax.transAxes + ScaledTranslation(0, -drop / 72, figure.dpi_scale_trans)
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    ax.legend(lines, labels, frameon=False, columnspacing=1.2, borderpad=0, **place, **options)
+    options |= {"frameon": False, "columnspacing": 1.2, "borderpad": 0}
+    _add_legend(ax, lines, labels, **place, **options)
+
+
+def _add_legend(ax: Any, lines: list[Any], labels: list[str], **options: Any) -> None:
+    """Labels are set afterwards: Matplotlib 3.9 drops any that begins with an underscore."""
+    texts = ax.legend(lines, [" "] * len(lines), **options).get_texts()
+    for text, label in zip(texts, labels, strict=True):
+        text.set_text(label)
 
 
 def bars(ax: Any, table: Any, by: str, indices: list[int]) -> None:

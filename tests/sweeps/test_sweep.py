@@ -141,7 +141,8 @@ def test_names_stay_text_and_cannot_steer_a_path(tmp_path):
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert page.count("<img") == page.count('src="data:image/png') >= 8
-    assert len(jso.plots.progress(result).get_legend().get_texts()) == 3
+    labels = [text.get_text() for text in jso.plots.progress(result).get_legend().get_texts()]
+    assert (len(labels), labels[0], labels[2]) == (3, "=1+1", "_hidden")
 
 
 def test_a_stored_study_of_format_1_opens_whole():
