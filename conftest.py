@@ -40,6 +40,9 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "optimised: runs long enough to repay an optimised compile")
     # One worker may read an entry that another is still writing; it then compiles for itself.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+    # Matplotlib 3.9 calls pyparsing by names that pyparsing has since deprecated.
+    old_names = r"ignore:'\w+' (argument is )?deprecated:DeprecationWarning:matplotlib|pyparsing"
+    config.addinivalue_line("filterwarnings", old_names)
 
 
 def pytest_itemcollected(item):

@@ -5,12 +5,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
 
 import jaxsimopt as jso
-from jaxsimopt.cli import main
 from jaxsimopt.core.solver import REGISTRY
 from jaxsimopt.problems.catalogue import CATALOGUE
+from tests.cli.command import run_command
 
 pytestmark = pytest.mark.xdist_group("cli")
 
@@ -37,7 +36,7 @@ def folder(tmp_path_factory):
 @pytest.fixture
 def invoke(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    return lambda line: CliRunner().invoke(main, line)
+    return run_command
 
 
 def test_list_names_everything(invoke):

@@ -2,10 +2,10 @@ import sys
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
-from jaxsimopt.cli import main, user_files
+from jaxsimopt.cli import user_files
 from jaxsimopt.cli.study_file import read_study
+from tests.cli.command import run_command
 
 MODEL = """
 import jaxsimopt as jso
@@ -53,10 +53,6 @@ def folder(tmp_path, monkeypatch):
     user_files._NEIGHBOURS.clear()
 
 
-def invoke(line):
-    return CliRunner().invoke(main, line)
-
-
 def test_each_file_imports_its_own_neighbours(folder):
     problems = read_study(folder / "study.toml")["problems"].values()
     assert [p.oracle.fn([0], np.random.default_rng(0)) for p in problems] == [3, 30]
@@ -79,25 +75,25 @@ def test_each_file_imports_its_own_neighbours(folder):
 )
 def test_a_mistake_names_its_cause(folder, file, text, message):
     (folder / file).write_text(text)
-    result = invoke("sweep study.toml")
+    result = run_command("sweep study.toml")
     assert (result.exit_code, message in result.stderr) == (1, True), result.stderr
     assert not (folder / "results").exists()
 
 
 def test_a_dry_run_lists_the_cells_and_writes_nothing_and_the_whole_folder_is_shown(folder):
     def states(options=""):
-        lines = invoke(f"sweep study.toml --dry-run {options}").stdout.splitlines()
+        lines = run_command(f"sweep study.toml --dry-run {options}").stdout.splitlines()
         return [" ".join(line.split()[2:]) for line in lines if line.startswith("a/")]
 
     assert states() == ["0 2 to do"]
     assert not (folder / "results").exists()
-    invoke("sweep study.toml --no-report --macroreps 8")
-    assert "8 macroreplications" in invoke("sweep study.toml --no-report").stdout
+    run_command("sweep study.toml --no-report --macroreps 8")
+    assert "8 macroreplications" in run_command("sweep study.toml --no-report").stdout
     (folder / "study.toml").write_text(STUDY.replace("[0.1]", "[0.1, 0.2]"))
     assert states() == ["8 0 done", "0 2 to do"]
     assert states("--redo stay(at=0.1)") == ["8 8 to redo", "0 2 to do"]
     (folder / "study.toml").write_text(STUDY.replace("= 10", "= 20"))
     assert states() == ["8 8 changed"]
-    assert invoke("sweep study.toml --no-report --redo-changed").exit_code == 0
+    assert run_command("sweep study.toml --no-report --redo-changed").exit_code == 0
     assert states() == ["8 0 done"]
-    assert "8 macroreplications" in invoke("merge results/study --out all").stdout
+    assert "8 macroreplications" in run_command("merge results/study --out all").stdout

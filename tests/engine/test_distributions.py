@@ -44,6 +44,7 @@ def test_gamma_has_the_gradient_of_its_mean_and_refuses_a_bad_shape():
     assert np.isnan(gamma(-1.0)).all()
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="this JAX has no Philox to compare with")
 def test_the_first_releases_generator_is_jaxs_philox():
     def draws(generator):
         key = jax.random.fold_in(jax.random.key(5, impl=generator), 9)

@@ -15,6 +15,7 @@ import pytest
 
 import jaxsimopt as jso
 from jaxsimopt.base.pytree import to_host
+from jaxsimopt.engine.philox import PHILOX
 from tests.released.cases import BUDGET, LIMITED_BOX, OPTIMUM, ORDERS, RUNS, bowl, sweep
 
 FOLDER = Path(__file__).with_name("v0_1_0")
@@ -68,7 +69,8 @@ def test_a_stored_state_keeps_its_own_streams_even_when_saved_again(tmp_path):
     like = solver.init(problem, jax.random.key(1), BUDGET)
     request = solver.ask(jso.load_state(tmp_path / "again.npz", like=like))
     row = int(np.argmax(request.counts))
-    key = jax.random.wrap_key_data(jax.random.key_data(request.keys[row]), impl="philox4x32")
+    philox = PHILOX if jax.__version_info__ < (0, 10) else "philox4x32"  # JAX's own, if it has one
+    key = jax.random.wrap_key_data(jax.random.key_data(request.keys[row]), impl=philox)
     indices = request.offsets[row] + np.arange(request.counts[row])
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
     expected = float(jax.vmap(bowl, (None, 0))(request.points[row], keys).mean())

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsimopt as jso
+from jaxsimopt.engine.philox import PHILOX
 from jaxsimopt.stats.pool import Pool
 from jaxsimopt.stats.summary import feasibility
 
@@ -34,7 +35,7 @@ def rare_event(chances, x, key):
 @pytest.mark.slow
 def test_a_race_keeps_a_binding_candidate_and_finds_out_a_rare_violation(chances, best):
     problem = jso.Problem(jax.tree_util.Partial(rare_event, jnp.array(chances)), jso.Lattice(0, 2))
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 100)
+    keys = jax.random.split(jax.random.key(0, impl=PHILOX), 100)
     winners, counts = jax.vmap(race, (None, 0, None))(problem, keys, 5000)
     assert counts.sum(axis=1).max() <= 5000
     assert stats.binomtest(int((winners == best).sum()), 100, 0.98, "less").pvalue > 1e-3
@@ -47,7 +48,7 @@ def rare_cost(x, key):
 
 
 def test_a_candidate_does_not_win_by_missing_a_rare_cost():
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 100)
+    keys = jax.random.split(jax.random.key(0, impl=PHILOX), 100)
     winners, _ = jax.vmap(race, (None, 0, None))(
         jso.Problem(rare_cost, jso.Lattice(0, 2)), keys, 5000
     )

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import jaxsimopt as jso
-from jaxsimopt.cli import main
+from tests.cli.command import run_command
 
 RULES = ["<b>plain</b>", "=1+1"]
 MODEL = """
@@ -90,8 +89,8 @@ def test_a_landscape_and_a_selection_use_the_names():
 def test_the_command_prints_names(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     arguments = ["solve", f"{tmp_path / 'model.py'}:problem", "--solver=RSPLINE", "--budget=500"]
-    printed = CliRunner().invoke(main, [*arguments, "--json"]).stdout
+    printed = run_command([*arguments, "--json"]).stdout
     assert json.loads(printed)["runs"][0]["x"] == {"agents": 2, "stock": [0, 0]}
     for macroreps in "12":
-        printed = CliRunner().invoke(main, [*arguments, "--macroreps", macroreps]).stdout
+        printed = run_command([*arguments, "--macroreps", macroreps]).stdout
         assert "agents=2, stock=[0 0]" in printed
