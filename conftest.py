@@ -32,6 +32,9 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 # Tracing makes millions of objects, and each full collection would walk them all.
 gc.set_threshold(100_000, 20, 100)
 
+# A search for doctests would run these programs in the current folder. A test runs them elsewhere.
+collect_ignore_glob = ["tests/released/*/programs"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
