@@ -24,7 +24,11 @@ def check(function, expected, *arguments):
     assert not re.search("all-reduce|all-gather|all-to-all|collective-", compiled.as_text())
     np.testing.assert_allclose(compiled(*arguments), expected, atol=1e-5)
 
-keys, mesh = jax.random.split(jax.random.key(0), 8), jax.make_mesh((4,), ("runs",))
+# Before JAX 0.9, explicit axes must be asked for.
+old = jax.__version_info__ < (0, 9)
+kinds = (jax.sharding.AxisType.Explicit,) if old else None
+keys = jax.random.split(jax.random.key(0), 8)
+mesh = jax.make_mesh((4,), ("runs",), axis_types=kinds)
 sharded = jax.device_put(keys, NamedSharding(mesh, P("runs")))
 built = problem()
 for solver, model in [(Walk(), built), (jso.solvers.RSPLINE(), jso.problems.bus_scheduling())]:
@@ -57,7 +61,8 @@ def closed_over(centre):
 levels = np.linspace(0, 1, 8, dtype="f4")
 for function, values in [(jax.vmap(resumed), keys), (jax.vmap(closed_over), levels)]:
     expected, split = function(values), jax.device_put(values, sharded.sharding)
-    np.testing.assert_allclose(function(split), expected, atol=1e-5)
+    if values is levels or not old:  # an old JAX raises on a `vmap` of `init` along such an axis
+        np.testing.assert_allclose(function(split), expected, atol=1e-5)
     each = jax.shard_map(function, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
     if values is keys or jax.__version_info__ < (0, 11):  # later, only Partial may bind it
         check(each, expected, split)
