@@ -140,6 +140,15 @@ def test_a_forked_process_pool_gives_the_same_runs():
         assert_same_runs(study(executor=pool), expected)
 
 
+@pytest.mark.slow
+def test_a_dask_client_gives_the_same_runs():
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=1, processes=False, **local) as cluster, Client(cluster) as client:
+        assert_same_runs(study(executor=client), study())
+
+
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
