@@ -40,7 +40,7 @@ class Calendar(Part):
     Args:
         capacity: Every step costs time for each slot, so give no more than can be in use: most
             often one for each server and each source of arrivals.
-        like: An example of the data that events carry: any pytree of numbers and `Time`s.
+        like: An example of the data that events carry: any pytree of numbers and `Time` values.
 
     >>> calendar = jso.events.Calendar(4).schedule(2.5).schedule(9.0, when=False)
     >>> int(calendar.length)

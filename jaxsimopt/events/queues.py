@@ -20,7 +20,7 @@ class Queue(Part):
     Args:
         capacity: Room in memory, not a rule of the model: to push to a full queue is a fault. For
             customers who balk, push with `when=queue.length < limit`.
-        like: An example of an item: any pytree of numbers and `Time`s.
+        like: An example of an item: any pytree of numbers and `Time` values.
 
     >>> queue = jso.events.Queue(8, like=0).push(7).push(9)
     >>> first, queue = queue.pop()

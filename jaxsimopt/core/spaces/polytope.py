@@ -255,7 +255,7 @@ class Polytope(Space):
         return 2 * jnp.finfo(size.dtype).eps * size
 
     def window(self, near: Array | None = None) -> tuple[Array, Array]:
-        """Finite bounds: the space's own, or `near` +- 2 max(|near|, 5 on a lattice or else 1)."""
+        """Finite bounds: the space's own, or `near +- 2 max(|near|, 5 on a lattice or else 1)`."""
         lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
         if self.bounded:
             return lower, upper
