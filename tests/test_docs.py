@@ -1,3 +1,4 @@
+import json
 import re
 import runpy
 from pathlib import Path
@@ -9,8 +10,14 @@ from jaxsimopt.core.solver import REGISTRY
 from jaxsimopt.problems.catalogue import CATALOGUE
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = sorted((ROOT / "experiments" / "examples").glob("*.py"))
+NOTEBOOK = ROOT / "notebooks" / "timing.ipynb"
+SMALL_SIZES = """
+MAIN_JOB = "solve inventory --solver SPSA --budget 100 --macroreps 2"
+SWEEPS = {"small": (*SWEEPS["SPSA on inventory"][:2], 100)}
+RUNS = [2]
+"""
 
 
 def blocks(page):
@@ -36,6 +43,29 @@ def test_an_example_prints_its_result(script, capsys, tmp_path, monkeypatch):
     named = {"composing_solvers": "Chain(RandomSearch, SPSA)", "rivals": "Optuna TPE"}
     expected = named.get(script.stem, "feasib")
     assert expected in capsys.readouterr().out
+
+
+def code_cells():
+    cells = json.loads(NOTEBOOK.read_text())["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+@pytest.mark.slow
+def test_the_notebook_times_a_job_and_a_sweep(capsys, monkeypatch):
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that it is put back
+    namespace = {}
+    for cell in code_cells():
+        exec("".join(cell["source"]), namespace)
+        if "parameters" in cell["metadata"].get("tags", []):
+            assert f"jaxsimopt {namespace['MAIN_JOB']}\n" in (ROOT / "README.md").read_text()
+            exec(SMALL_SIZES, namespace)
+    assert "inventory by SPSA: 2 runs of 100 replications" in capsys.readouterr().out
+    _, seconds, rate = namespace["timings"].loc["small", 2]
+    assert rate * seconds == pytest.approx(2 * 100, rel=0.05)
+
+
+def test_the_notebook_stores_no_outputs():
+    assert [cell["id"] for cell in code_cells() if cell["outputs"]] == []
 
 
 def test_the_example_study_is_valid():
