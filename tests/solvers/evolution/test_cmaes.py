@@ -15,6 +15,7 @@ from jaxsimopt.solvers import CMAES
 from jaxsimopt.solvers.evolution.parts import quadratic
 from jaxsimopt.solvers.evolution.parts.effort import concordance
 from jaxsimopt.solvers.evolution.parts.gaussian import Gaussian, Weights
+from jaxsimopt.solvers.evolution.parts.search import _blended
 
 pytestmark = pytest.mark.xdist_group("cmaes")
 
@@ -170,9 +171,31 @@ def test_the_model_recovers_a_quadratic_whatever_shifts_each_generation():
         values = (truth(rows) + 50 * rng.normal())[:, None]
         sample = jso.Estimates(*map(jnp.asarray, (ones, values, 0 * values, 0 * ones)))
         memory = memory.add(rows, sample, jnp.ones(8, bool))
-    model = quadratic.fitted(memory, Gaussian.along_axes(jnp.zeros(3), jnp.ones(3), False), 0.0)
+    frame = Gaussian.along_axes(jnp.zeros(3), jnp.ones(3), False)
+    model = quadratic.fitted(memory, frame, 0.0, mixed=False)
     rows = rng.normal(size=(20, 3))
     assert np.ptp(model.at(rows)[:, 0] - truth(rows)) < 1e-2
+
+
+def test_old_coarse_generations_do_not_blur_a_fine_slope_beside_integers():
+    rng, ones = np.random.default_rng(0), np.ones(8, np.int32)
+    memory = quadratic.Memory.empty(5, 1)
+    for fine in [False] * 6 + [True] * 3:
+        rows = np.column_stack([rng.integers(-1, 2, (8, 4)) * (not fine), rng.normal(0, 1e-3, 8)])
+        values = np.abs(rows[:, :4].sum(axis=1, keepdims=True)) + 0.1 * rows[:, 4:]
+        sample = jso.Estimates(*map(jnp.asarray, (ones, values, 0 * values, 0 * ones)))
+        memory = memory.add(jnp.asarray(rows), sample, ones > 0)
+    frame = Gaussian.along_axes(jnp.zeros(5), jnp.array([0.5] * 4 + [1e-3]), False)
+    ends = quadratic.fitted(memory, frame, 0.0, mixed=True).at(
+        np.outer([-1e-3, 1e-3], np.eye(5)[4])
+    )
+    assert (ends[1, 0] - ends[0, 0]) / 2e-3 == pytest.approx(0.1, rel=0.05)
+
+
+def test_a_wild_model_moves_a_point_by_its_share_of_the_ranks_at_most():
+    merits = jnp.array([0.0, 1, 2, 3, 4, 5, jnp.inf, 0])
+    blended = _blended(merits, jnp.array([1e9, 1, 2, 3, 4, 5, 6, 0]), 0.2, 7)
+    assert np.argsort(blended[:7]).tolist() == [1, 0, 2, 3, 4, 5, 6]
 
 
 def test_bad_settings_are_refused():

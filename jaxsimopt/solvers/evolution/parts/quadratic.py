@@ -19,10 +19,9 @@ _POINTS_A_TERM, _LEAST_POINTS, _MOST_POINTS = 2.5, 160, 512
 _CROSSED_DIMENSION = 24  # above it there are too few points for cross terms
 _ITERATIONS = 32  # of conjugate gradients
 _RIDGE = 0.05  # times the dimension and the odds of noise
-_DISTANCE_POWER, _DISTANCE_POWER_IN_NOISE = (
-    2.5,
-    1.0,
-)  # at which a point's weight falls with its squared distance
+# At which a point's weight falls with its squared distance.
+_DISTANCE_POWER, _DISTANCE_POWER_IN_NOISE = 2.5, 1.0
+_COARSER = 4.0  # times the latest generation's spread, past which an older one counts as far
 _OUTLYING = 6.0  # times a generation's median excess over its best, where a weight is quartered
 _FARTHEST = 1e4  # deviations, or outlying excesses; a cap that keeps products finite
 _SQUARE_PRIOR, _CROSS_PRIOR = 0.5, 0.4  # the likely sizes of terms, beside that of a slope
@@ -35,6 +34,7 @@ class Memory(NamedTuple):
     outputs: Array
     weights: Array
     generations: Array
+    spreads: Array  # of each row's generation
     written: Array
 
     @classmethod
@@ -42,9 +42,8 @@ class Memory(NamedTuple):
         terms = 2 * dimension + (dimension <= _CROSSED_DIMENSION) * dimension * (dimension - 1) / 2
         size = int(np.clip(_POINTS_A_TERM * terms, _LEAST_POINTS, _MOST_POINTS))
         zeros, numbers = jnp.zeros(size), jnp.zeros(size, jnp.int32)
-        return cls(
-            jnp.zeros((size, dimension)), jnp.zeros((size, outputs)), zeros, numbers, numbers[0]
-        )
+        rows, values = jnp.zeros((size, dimension)), jnp.zeros((size, outputs))
+        return cls(rows, values, zeros, numbers, zeros, numbers[0])
 
     def cleared(self) -> "Memory":
         return self._replace(weights=0 * self.weights)
@@ -63,6 +62,7 @@ class Memory(NamedTuple):
             sample.mean.at[:, 0].set(excess),
             sample.count / (1 + far**2) ** 2,
             self.written,
+            typical,
         )
         columns = (
             old.at[slots].set(new, mode="drop") for old, new in zip(self, entries, strict=False)
@@ -92,11 +92,17 @@ def _features(frame: Gaussian, rows: Array) -> tuple[Array, Array]:
     return jnp.hstack(terms), distances
 
 
-def fitted(memory: Memory, frame: Gaussian, noise: Array) -> Quadratic:
+def fitted(memory: Memory, frame: Gaussian, noise: Array, mixed: bool) -> Quadratic:
     """`noise` runs from 0, for values that are exact, to 1 for ones that say nothing."""
     features, distances = _features(frame, memory.rows)
     power = _DISTANCE_POWER + noise * (_DISTANCE_POWER_IN_NOISE - _DISTANCE_POWER)
-    weights = memory.weights * (2 / (1 + distances)) ** power
+    nearness = 2 / (1 + distances)
+    if mixed:
+        # Integers keep their deviations, so an old generation stays near while the reals narrow.
+        latest = memory.spreads[(memory.written - 1) % len(distances)]
+        finer = jnp.where(latest > 0, _COARSER * latest / memory.spreads, jnp.inf)
+        nearness = jnp.minimum(nearness, finer)
+    weights = memory.weights * nearness**power
     weights /= jnp.maximum(weights.max(), 1e-30)
     table = jnp.where(weights[:, None] > 0, jnp.hstack([memory.outputs, features]), 0)
     # A generation is named by where it began in the ring, and has at least four rows.

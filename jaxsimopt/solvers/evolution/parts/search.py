@@ -151,7 +151,8 @@ class Search(NamedTuple):
         real, rehearsals = count > 0, jnp.zeros(())
         if modelled:
             noise = jnp.clip(1 - jnp.maximum(course.effort.agreement, self.trust), 0, 1)
-            model = quadratic.fitted(self.memory, course.gaussian, noise)
+            mixed = 0 < place.space._whole.sum() < place.space.dimension
+            model = quadratic.fitted(self.memory, course.gaussian, noise, mixed)
             trust = self.trust / (1 - _FORGIVEN * noise)
             share = jnp.clip((trust - _LEAST_TRUST) / (_FULL_TRUST - _LEAST_TRUST), 0, 1)
             rehearsals = jnp.round(_REHEARSALS * share * real)
