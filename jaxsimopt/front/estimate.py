@@ -16,9 +16,10 @@ from jaxsimopt.drivers.fault_search import faults_at
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
 from jaxsimopt.engine.streams import Purpose, seed_words
+from jaxsimopt.front.display import Rows, as_html, as_text, estimate_rows
 from jaxsimopt.front.pilot import Events, find_events
 from jaxsimopt.front.sampling import batch_sizes, sample_batches
-from jaxsimopt.stats.summary import Summary, constraint_summary, pool_rows, seen_limits, standing
+from jaxsimopt.stats.summary import Summary, constraint_summary, pool_rows, seen_limits
 
 _LIMIT_DIGITS = 2  # fitted: people write limits such as 0.05, 0.025 or 1 / 365
 
@@ -44,7 +45,13 @@ class Evaluation:
     failures: int
 
     def __repr__(self) -> str:
-        return describe(self, {"replications": f"{self.replications:,}"})
+        return as_text(type(self).__name__, self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html(type(self).__name__, self._rows())
+
+    def _rows(self) -> Rows:
+        return [*estimate_rows(self), ("replications", f"{self.replications:,}")]
 
 
 @restarting_on_discovery
@@ -133,17 +140,3 @@ def warn_of_failures(failures: int, replications: int, where: str, cause: str = 
             RuntimeWarning,
             stacklevel=3,
         )
-
-
-def describe(outcome: Any, extra: dict[str, str]) -> str:
-    """A table of a point, its estimates and any further lines."""
-    lines = {"x": shown(outcome.x), "objective": repr(outcome.objective)}
-    if np.size(outcome.constraints.mean):
-        lines["constraints"] = repr(outcome.constraints)
-        lines["feasibility"] = f"{outcome.feasibility:.3f}"
-        if words := standing(outcome.constraints, outcome.feasibility):
-            lines["feasibility"] = (
-                f"{words} (chance that every mean is <= 0: {lines['feasibility']})"
-            )
-    body = "".join(f"\n  {name:<13}{text}" for name, text in (lines | extra).items())
-    return type(outcome).__name__ + body

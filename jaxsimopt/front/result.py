@@ -10,9 +10,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import History
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
-from jaxsimopt.front.estimate import (
-    describe,
-)
+from jaxsimopt.front.display import Rows, as_html, as_text, estimate_rows
 from jaxsimopt.interop.calls import Calls
 from jaxsimopt.interop.ledger import Entry
 from jaxsimopt.stats.summary import Summary
@@ -77,6 +75,12 @@ class Result:
         return self._evaluations and self._evaluations()
 
     def __repr__(self) -> str:
+        return as_text(type(self).__name__, self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html(type(self).__name__, self._rows())
+
+    def _rows(self) -> Rows:
         lines = {
             "solver": self.solver.label,
             "replications": f"{self.replications:,}, and {self.post_replications:,} to estimate",
@@ -85,7 +89,7 @@ class Result:
         if self.failures:
             lines["failures"] = f"{self.failures:,} replications gave NaN or infinity"
         lines |= {name: text for name, text in self.details.items() if isinstance(text, str)}
-        return describe(self, lines) + "".join(f"\n  WARNING      {w}" for w in self.warnings)
+        return [*estimate_rows(self), *lines.items(), *(("WARNING", w) for w in self.warnings)]
 
 
 def status_text(status: Status, constraints: int) -> str:
