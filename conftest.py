@@ -17,9 +17,10 @@ from jaxsimopt.base.compat import enable_x64
 
 # Compiling is most of the suite's time. JAX 0.10's older code generator does it in half the time;
 # subprocesses get the default one, as users do.
+QUICK_COMPILES = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{flags} {QUICK_COMPILES}"
     jax.devices()
     os.environ["XLA_FLAGS"] = flags
 
