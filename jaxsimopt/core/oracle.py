@@ -14,14 +14,14 @@ from jaxsimopt.core.spaces import Mixed, Space
 from jaxsimopt.core.spaces.by_name import ByName, warn_of_ignored_choices
 from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.core.spaces.polytope import Polytope
-from jaxsimopt.engine.streams import wrap_words
+from jaxsimopt.engine.jaxprs import point_type
+from jaxsimopt.engine.streams import KEY_WORDS, wrap_words
 
 _OUTSIDE_JAX = (
     "To run a simulator written in NumPy or plain Python as it is, wrap it: "
     "Problem(HostOracle(fn), space), where fn(x, rng) takes a NumPy Generator; "
     "int(rng.integers(2**32)) is an integer seed."
 )
-_KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 _RETURN_SHAPE = "Return a scalar objective, or (objective, constraints) with a vector of them."
 
 
@@ -71,7 +71,7 @@ def as_it_is_now(function: Any, space: Space, *, keyed: bool = True, on_host: bo
     """`function(x, key)`, or `function(x)`, as a pytree that later changes to the model miss."""
     if isinstance(function, ExternalOracle):
         return function
-    point = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
+    point = point_type(space)
     if isinstance(space, Mixed):
         function = function.__wrapped__ if isinstance(function, Snapshot) else function
         function = function.function if isinstance(function, ByName) else as_pytree(function)
@@ -84,7 +84,7 @@ def as_it_is_now(function: Any, space: Space, *, keyed: bool = True, on_host: bo
 
 def output_count(oracle: Any, point: jax.ShapeDtypeStruct) -> int:
     def counted() -> int:
-        return jax.eval_shape(replicate, oracle, point, _KEY_WORDS).shape[0]
+        return jax.eval_shape(replicate, oracle, point, KEY_WORDS).shape[0]
 
     if isinstance(oracle, ExternalOracle):
         return 1 + oracle.constraint_count

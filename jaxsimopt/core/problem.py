@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from jaxsimopt.base.checks import in_range
@@ -13,6 +12,7 @@ from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.oracle import ExternalOracle, as_it_is_now, output_count
 from jaxsimopt.core.spaces import Mixed, Space
 from jaxsimopt.core.spaces.layout import Layout
+from jaxsimopt.engine.jaxprs import point_type
 
 
 class Problem(Node):
@@ -94,7 +94,7 @@ class Problem(Node):
     @property
     def constraint_count(self) -> int:
         """The number of stochastic constraints."""
-        point = jax.ShapeDtypeStruct((self.space.dimension,), self.space.dtype)
+        point = point_type(self.space)
         return output_count(self.oracle, point) - 1
 
     @property

@@ -15,6 +15,7 @@ from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.spaces.float64 import inside
 from jaxsimopt.engine.chunking import measure
+from jaxsimopt.engine.jaxprs import point_type
 from jaxsimopt.engine.moments import row_moments
 from jaxsimopt.engine.replication import traced
 from jaxsimopt.engine.rows import Rows
@@ -54,7 +55,7 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
         return problem.oracle.simulate(request, problem.maximize, problem._layout)
     request = request.replace(points=request.points.astype(space.dtype))
     outputs = 1 + problem.constraint_count
-    function = _with_gradients if request.gradients else replicate
+    function = replicate_with_gradients if request.gradients else replicate
     oracle = problem.oracle
     if generator_of(request.keys) == FIRST_GENERATOR:
         oracle = Partial(_on_first_generator, oracle)
@@ -74,7 +75,7 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
 
 def is_cheap(problem: Problem) -> bool:
     """Whether a replication of a JAX oracle costs no more than the bookkeeping around it."""
-    point = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
+    point = point_type(problem.space)
     program, parameters = traced(replicate, problem.oracle, point)
     return measure(program, [False] * len(parameters) + [True] * 3).cheap
 
@@ -94,7 +95,7 @@ def _on_first_generator(oracle: Any, x: Array, key: Array) -> Any:
     )
 
 
-def _with_gradients(oracle: Any, x: Array, key_words: Array) -> Array:
+def replicate_with_gradients(oracle: Any, x: Array, key_words: Array) -> Array:
     def twice(x: Array) -> tuple[Array, Array]:
         values = replicate(oracle, x, key_words)
         return values, values

@@ -25,7 +25,7 @@ from jaxsimopt.base.reach import Reach
 from jaxsimopt.engine import wide_integers
 from jaxsimopt.engine.digest import Digest, own_constants
 from jaxsimopt.engine.jaxprs import bare_type, names_hold
-from jaxsimopt.engine.streams import wrap_words
+from jaxsimopt.engine.streams import KEY_WORDS, wrap_words
 
 _PROGRAMS_KEPT = 32  # a limit: each holds a copy of its model's data
 
@@ -137,7 +137,7 @@ def global_generators() -> int:
 
 @functools.cache
 def _key_type() -> Any:
-    return bare_type(jax.eval_shape(wrap_words, jax.ShapeDtypeStruct((2,), np.uint32)))
+    return bare_type(jax.eval_shape(wrap_words, KEY_WORDS))
 
 
 def _mesh_for(reach: Reach) -> Any:

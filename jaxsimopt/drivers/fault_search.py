@@ -11,6 +11,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Request
 from jaxsimopt.core.simulate import sample_moments
 from jaxsimopt.engine import faults
+from jaxsimopt.engine.jaxprs import point_type
 from jaxsimopt.engine.streams import as_key
 
 _POINTS = 64  # fitted: tried at once
@@ -45,7 +46,7 @@ def faults_in_search(problem: Problem, visited: np.ndarray) -> str:
 
 
 def _possible(problem: Problem) -> tuple[str, ...]:
-    point = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
+    point = point_type(problem.space)
     return () if problem.external else faults.possible(_program(problem.oracle, point))
 
 

@@ -14,6 +14,7 @@ from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import TOLERATED_FAILURE_RATE, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.drivers import programs
+from jaxsimopt.engine.jaxprs import point_type
 from jaxsimopt.engine.lanes.lapack import factorises
 from jaxsimopt.engine.tables import table_lanes, table_sums
 
@@ -127,7 +128,7 @@ def _tables(chunks: _Chunks) -> Any:
 
 def _layout(problem: Problem, replications: int) -> tuple[int, int, int]:
     """A piece's replications, a chunk's streams, and a call's chunks."""
-    point = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
+    point = point_type(problem.space)
     lanes = table_lanes(replicate, problem.oracle, point)
     pieces = -(-replications // min(lanes, _LONGEST_PIECE))
     length = -(-replications // pieces)

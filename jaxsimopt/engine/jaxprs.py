@@ -61,6 +61,10 @@ def names_hold() -> bool:
     return not lost
 
 
+def point_type(space: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((space.dimension,), space.dtype)
+
+
 def bare_type(value: Any) -> jax.ShapeDtypeStruct:
     """The shape and dtype of a value or of a type, with no sharding."""
     is_type = isinstance(value, jax.ShapeDtypeStruct | jax.core.ShapedArray)

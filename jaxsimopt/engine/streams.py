@@ -17,6 +17,7 @@ from jaxsimopt.engine.threefry import FOLDING, THREEFRY, rounds
 # Stored states and studies name their generator. Those that name none have the first.
 FIRST_GENERATOR, GENERATOR = "philox4x32-10", "threefry2x32-13"
 _IMPLEMENTATIONS = {FIRST_GENERATOR: PHILOX, GENERATOR: THREEFRY}
+KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 _STRIDE = np.array([0x2545F491, 0x4F6CDD1D], np.uint32)  # derived: odd, so a walk has full period
 _GOLDEN = np.uint32(0x9E3779B1)  # from the literature: Knuth's multiplicative hash
 
@@ -43,9 +44,8 @@ def generator_of(value: Any) -> str | None:
 @functools.cache
 def _generators() -> dict[str, str]:
     """By the name of their keys' type, which JAX chooses."""
-    words = jax.ShapeDtypeStruct((2,), np.uint32)
     return {
-        str(jax.eval_shape(functools.partial(wrap_words, generator=name), words).dtype): name
+        str(jax.eval_shape(functools.partial(wrap_words, generator=name), KEY_WORDS).dtype): name
         for name in _IMPLEMENTATIONS
     }
 

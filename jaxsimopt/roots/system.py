@@ -14,9 +14,10 @@ from jaxsimopt.core.oracle import ExternalOracle, as_it_is_now, call_oracle
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import sample_moments
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.engine.jaxprs import point_type
+from jaxsimopt.engine.streams import KEY_WORDS
 from jaxsimopt.roots import differences
 
-_WORDS = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _JUMPY = 0.5  # fitted: a slope's deviation over its mean, past which the path may be made of jumps
 
 
@@ -84,8 +85,8 @@ class System(Node):
         if not callable(oracle):
             raise TypeError(f"oracle must be a function of (x, key), not {oracle!r}.")
         system = cls(as_it_is_now(oracle, space), space, difference_step, "differences", stationary)
-        point = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
-        jax.eval_shape(cls._outputs, system, point, _WORDS)
+        point = point_type(space)
+        jax.eval_shape(cls._outputs, system, point, KEY_WORDS)
         if jacobian == "differences" or (jacobian == "auto" and difference_step is not None):
             return system
         # An event loop of random length can be differentiated only forwards, a custom_vjp only
@@ -93,7 +94,7 @@ class System(Node):
         for method in ("forward", "reverse"):
             candidate = system.replace(method=method)
             try:
-                jax.eval_shape(cls._differentiate, candidate, point, _WORDS)
+                jax.eval_shape(cls._differentiate, candidate, point, KEY_WORDS)
             except (TypeError, ValueError, NotImplementedError) as error:
                 if method == "reverse" and jacobian == "autodiff":
                     raise TypeError(
@@ -155,8 +156,8 @@ class System(Node):
 
         if self.method != "forward":
             return False
-        point = jax.ShapeDtypeStruct((self.space.dimension,), self.space.dtype)
-        jax.eval_shape(derivative, point, _WORDS)
+        point = point_type(self.space)
+        jax.eval_shape(derivative, point, KEY_WORDS)
         return not reached
 
     def _outputs(self, x: Array, key_words: Array) -> tuple[Array, Array]:

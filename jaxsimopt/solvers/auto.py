@@ -11,6 +11,7 @@ from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.solver import Solver, State, register
 from jaxsimopt.core.spaces import Box, Lattice
+from jaxsimopt.solvers.continuous.gradient_descent import GradientDescent
 from jaxsimopt.solvers.continuous.parts.slope_check import objection
 from jaxsimopt.solvers.line_up import Traits, line_up, thresholds
 from jaxsimopt.solvers.widening import budgets_that_widen
@@ -98,6 +99,10 @@ class Auto(Solver):
         else:
             clauses.append(f"the search was {solver.inner.label}")
         details = {**solver.details(state), "found": sentence(clauses)}
-        if traits.objection and not traits.slow:
+        if traits.objection and not traits.slow and _takes_differences(solver):
             details["differences"] = f"Used because {traits.objection}."
         return details
+
+
+def _takes_differences(solver: Solver) -> bool:
+    return isinstance(solver, GradientDescent) or any(map(_takes_differences, solver._parts))

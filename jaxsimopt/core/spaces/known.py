@@ -12,6 +12,7 @@ from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.snapshot import Snapshot, as_pytree
+from jaxsimopt.engine.jaxprs import point_type
 
 _ROWS = 256  # fitted: points judged at once on the host, so that one program serves every call
 
@@ -34,7 +35,7 @@ class Known(Node):
         snapshots = []
         for float64 in (False, True):
             with enable_x64(float64):
-                point = jax.ShapeDtypeStruct((space.dimension,), space.dtype)
+                point = point_type(space)
                 whole = bool(space._whole.any())
                 snapshots.append(Snapshot.of(as_pytree(where), point, keyed=False, lattice=whole))
                 _check(snapshots[-1], point)

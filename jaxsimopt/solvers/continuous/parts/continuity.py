@@ -15,7 +15,8 @@ from jax.extend.core import Literal
 from jaxsimopt.base.compat import jaxprs_in_params
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.engine.jaxprs import names_hold
+from jaxsimopt.engine.jaxprs import names_hold, point_type
+from jaxsimopt.engine.streams import KEY_WORDS
 
 # Besides these, any step from a float to an integer or a boolean may jump.
 _UNSAFE = {"floor", "ceil", "round", "sign", "rem", "atan2", "stop_gradient", "reduce_precision"}
@@ -31,9 +32,8 @@ def cannot_jump(problem: Problem) -> bool:
     """True only if no output can jump with x. A continuous `jnp.where` on x gives False too."""
     if not names_hold():
         return False
-    x = jax.ShapeDtypeStruct((problem.space.dimension,), problem.space.dtype)
-    words = jax.ShapeDtypeStruct((2,), jnp.uint32)
-    program = jax.make_jaxpr(replicate)(problem.oracle, x, words).jaxpr
+    x = point_type(problem.space)
+    program = jax.make_jaxpr(replicate)(problem.oracle, x, KEY_WORDS).jaxpr
     count = len(program.invars)
     try:
         _follow(program, [index == count - 2 for index in range(count)])

@@ -15,7 +15,7 @@ from jax import Array
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.base.compat import quickly_compiled
 from jaxsimopt.core.problem import Problem
-from jaxsimopt.core.simulate import _with_gradients
+from jaxsimopt.core.simulate import replicate_with_gradients
 from jaxsimopt.solvers.continuous.parts.continuity import cannot_jump
 
 NOT_DIFFERENTIABLE = "JAX cannot differentiate the oracle"
@@ -116,4 +116,4 @@ def _projected(space: Any, points: Array) -> Array:
 # It runs a few times only, so a quick compile is worth more than quick code.
 @quickly_compiled
 def _sample(oracle: Any, points: Array, words: Array) -> Array:
-    return jax.vmap(_with_gradients, (None, 0, 0))(oracle, points, words)
+    return jax.vmap(replicate_with_gradients, (None, 0, 0))(oracle, points, words)
