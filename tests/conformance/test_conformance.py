@@ -11,6 +11,7 @@ from scipy import stats
 import jaxsimopt as jso
 from jaxsimopt.base.pytree import to_host
 from tests.conformance.cases import BUDGET, CASES, EXEMPTIONS
+from tests.core.test_devices import rounded_in
 
 CLOSE = 0.15  # a gap, of 9.3 at the start
 KEY = 7
@@ -268,12 +269,16 @@ def test_float64(case, float64):
 
 
 @pytest.mark.slow
-def test_lowers_for_cuda_with_no_call_to_the_host(case):
+def test_lowers_for_cuda_with_no_call_to_the_host_and_no_rounded_product(case):
+    problem = case.problem(A=[[1, 1]], b=[1])
+    problem = case.problem() if case.solver.mismatch(problem) else problem
+
     def runs(words):
-        return jax.vmap(lambda key: jso.run(case.solver, case.problem(), key, 1000).x)(words)
+        return jax.vmap(lambda key: jso.run(case.solver, problem, key, 1000).x)(words)
 
     words = jax.ShapeDtypeStruct((3, 2), jnp.uint32)
     module = jax.export.export(jax.jit(runs), platforms=["cuda"])(words).mlir_module()
     assert "stablehlo.while" in module
     assert "callback" not in module
     assert "lapack" not in module
+    assert not rounded_in(module)

@@ -9,7 +9,6 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxsimopt as jso
-from tests.conformance.cases import CASES
 from tests.sweeps.models import Walk, bowl, problem
 
 SHARDED = """
@@ -91,17 +90,14 @@ def test_differentiating_a_simulation_is_refused_with_what_to_use(transform):
 
 
 def rounded_products(function, *arguments):
-    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-    products = re.findall(r"stablehlo\.dot_general.*f32>", text)
+    return rounded_in(
+        jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    )
+
+
+def rounded_in(module):
+    products = re.findall(r"stablehlo\.dot_general.*f32>", module)
     return [line for line in products if "[HIGHEST, HIGHEST]" not in line]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.id)
-def test_a_solvers_products_keep_their_digits(case):
-    model = case.problem(A=[[1, 1]], b=[1])
-    model = case.problem() if case.solver.mismatch(model) else model
-    assert not rounded_products(lambda k: jso.run(case.solver, model, k, 999).x, jax.random.key(0))
 
 
 @pytest.mark.slow
