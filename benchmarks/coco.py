@@ -20,6 +20,8 @@ import jaxsimopt as jso
 
 TARGETS = 10 ** np.linspace(2, -8, 51)
 SUITES, DIMENSIONS, CALLS = ("bbob-noisy", "bbob-mixint"), (5, 20), (100, 1000)
+STRIDES = {(20, 100): 2, (20, 1000): 4}  # through the functions, by dimension and calls
+TPE_TRIALS = 500  # its time grows as their square
 
 
 def pycma(noisy):
@@ -102,38 +104,30 @@ def gap(suite, index, solver, budget):
 
 def compare(name, dimension, calls, options):
     suite = cocoex.Suite(name, "", f"dimensions:{dimension} instance_indices:1")
-    budget, small = calls * dimension, calls == min(CALLS)
-    strides = (1, 1) if dimension == min(DIMENSIONS) else (options.stride, options.tpe_stride)
-    chosen = range(0, len(suite), 1 if small else strides[0])
-    gaps = {
-        "jaxsimopt": {i: gap(suite, i, None, budget) for i in chosen if not options.rivals_only}
-    }
-    peers = {"pycma": (pycma("noisy" in name), chosen)}
-    if small:
-        peers["TPE"] = rivals.optuna_tpe(), chosen[:: strides[1]]
-    for label, (solver, indices) in peers.items():
+    budget = calls * dimension
+    chosen = range(0, len(suite), 1 if options.full else STRIDES.get((dimension, calls), 1))
+    gaps = {"jaxsimopt": {i: gap(suite, i, None, budget) for i in chosen}}
+    peers = {"pycma": pycma("noisy" in name)}
+    if calls == min(CALLS) and (options.full or budget <= TPE_TRIALS):
+        peers["TPE"] = rivals.optuna_tpe()
+    for label, solver in peers.items():
         gaps[label] = {
             i: kept(
                 options.out / f"{name}-{dimension}-{budget}-{label}-{i}.json",
                 functools.partial(gap, suite, i, solver, budget),
             )
-            for i in indices
+            for i in chosen
         }
-    table = pd.DataFrame(gaps).dropna(axis=1, how="all")
-    reached = table.map(lambda value: np.mean(value <= TARGETS), na_action="ignore")
-    for part in [reached, *[reached.dropna()] * bool(reached.isna().any(axis=None))]:
-        shares = ", ".join(f"{k} {v:.1%}" for k, v in part.dropna(axis=1).mean().items())
-        print(
-            f"{name}, {dimension}-d, {budget:,} calls, {len(part)} functions: {shares}", flush=True
-        )
+    table = pd.DataFrame(gaps)
+    reached = table.map(lambda value: np.mean(value <= TARGETS)).mean()
+    shares = ", ".join(f"{label} {share:.1%}" for label, share in reached.items())
+    print(f"{name}, {dimension}-d, {budget:,} calls, {len(table)} functions: {shares}", flush=True)
     return table.assign(suite=name, dimension=dimension, budget=budget, function=table.index + 1)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--stride", type=int, default=4, help="of the functions, at 20,000 calls")
-    parser.add_argument("--tpe-stride", type=int, default=16, help="in 20-d, where TPE is slow")
-    parser.add_argument("--rivals-only", action="store_true")
+    parser.add_argument("--full", action="store_true", help="in 20-d, every function, and TPE")
     parser.add_argument("--out", type=Path, default=Path("results/coco"))
     options = parser.parse_args()
     options.out = options.out.resolve()

@@ -69,7 +69,7 @@ def compare(family, instances, folder):
     row = {
         "family": family.name,
         "budget": family.budget,
-        **(np.exp(logs.mean()) - RESOLUTION).round(9),
+        **(np.exp(logs.mean()) - RESOLUTION).round(9).abs(),
     }
     row |= {"verdict": verdict, "worse than start": int(sum(logs["jaxsimopt"] > logs["start"]))}
     print(*(f"{v:.3g}" if isinstance(v, float) else v for v in row.values()), sep=" | ", flush=True)
