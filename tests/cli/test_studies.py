@@ -61,6 +61,7 @@ def test_each_file_imports_its_own_neighbours(folder):
         read_study(folder / "study.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "text", "message"),
     [

@@ -55,6 +55,7 @@ def test_the_exact_check_agrees_with_trying_every_pair(seed):
     assert check.violated == (excess.max() > 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("multimodular", [False, True])
 def test_the_checks_tell_the_two_kinds_of_convexity_apart(multimodular):
     space = jso.Lattice([0, 0], [4, 4])

@@ -52,6 +52,7 @@ def newsvendor(x, key):
     return 3.0 * x[0] - 5 * jnp.minimum(x[0], demand)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("oracle", [newsvendor, lambda x, key: (x[0] - 10.0) ** 2])
 def test_ordinary_models_draw_no_warning(oracle):
     outcomes = np.array(list(bounds(jso.Problem(oracle, jso.Lattice([0], [60])), [10], 10)))

@@ -60,6 +60,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_each_problem_has_the_model_as_it_was_built(name):
     model, edit = MODELS[name]
@@ -193,6 +194,7 @@ WRAPPING = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cost", "true"), WRAPPING)
 def test_integer_arithmetic_on_a_lattice_gives_the_true_value(cost, true):
     problem = jso.Problem(lambda x, key: cost(x), jso.Lattice([0, 0], np.inf), exact=cost)

@@ -25,6 +25,7 @@ def test_a_sweep_names_lost_digits():
         jso.sweep(jso.Problem(LOSSY[0], BOX), Walk(), budget=20, macroreps=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("oracle", LOSSY)
 def test_an_estimate_names_lost_digits(oracle):
     with pytest.warns(RuntimeWarning, match="lost their digits"):

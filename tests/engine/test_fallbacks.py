@@ -28,8 +28,10 @@ def in_lanes(program):
 
 
 def looped(x):
+    total = jax.jit(jnp.sum)(x)
+
     def step(carry, value):
-        return (carry[0] + 1, carry[1] + value * carry[0] + jax.jit(jnp.sum)(x)), None
+        return (carry[0] + 1, carry[1] + value * carry[0] + total), None
 
     return lax.scan(step, (0.0, 0.0), x)[0][1]
 

@@ -88,6 +88,7 @@ def test_the_draws_are_taken_out_of_an_oracles_own_loop():
     assert "random_" not in str(parts.using)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [20, MOST])
 def test_scores_are_those_of_a_plain_loop(count):
     rng = np.random.default_rng(0)

@@ -64,6 +64,7 @@ def birth_and_death(servers, room, patience):
     return chances[-1] + chances @ queued / patience / 2, chances @ queued
 
 
+@pytest.mark.slow
 def test_m_m_c_waits_follow_erlang_c():
     crowded = 2**3 / math.factorial(3) * 3 / (3 - 2)
     delayed = crowded / (crowded + sum(2**k / math.factorial(k) for k in range(3)))

@@ -104,6 +104,7 @@ def test_simultaneous_events_come_in_the_order_they_were_scheduled():
     assert ev.run(step, 0, calendar)[0] == 1324
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_short_services_are_kept_late_in_a_long_run():
     def late(x, key):
@@ -141,6 +142,7 @@ FAULTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limits", "words"), FAULTS)
 def test_a_fault_says_what_to_raise(limits, words):
     problem = crowded(**limits)

@@ -40,6 +40,7 @@ def level(limit=0.01):
     return jso.Problem(Partial(service, limit), jso.Box([50], [200]), x0=[150])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("host", [False, True])
 def test_an_answer_worse_than_the_start_is_warned_of(host, maximize):
@@ -84,6 +85,7 @@ def test_a_deterministic_constraint_is_not_taken_for_a_chance():
     assert jso.estimate(problem, [0.5], replications=10).feasibility == 1
 
 
+@pytest.mark.slow
 def test_a_better_point_nearby_is_reported_and_an_optimum_passes():
     problem = jso.Problem(
         lambda x, key: jnp.sum((x - 50 + jax.random.normal(key, (2,))) ** 2), jso.Box([0, 0], 1e9)

@@ -14,6 +14,7 @@ def problem():
     return jso.Problem(lambda x, key: ((x[MARKUP] - 3.0) ** 2, x[MARKUP] - 5.0), space)
 
 
+@pytest.mark.slow
 def table(outcome):
     rows = ElementTree.fromstring(outcome._repr_html_()).findall("tr")
     return [(row.find("th").text, row.find("td").text) for row in rows]

@@ -64,6 +64,7 @@ def test_an_exception_names_the_call_and_keeps_the_run():
     np.testing.assert_array_equal(finished.x, jso.solve(problem, Walk(), budget=400).x)
 
 
+@pytest.mark.slow
 def test_constraints_are_discovered_by_solve_and_by_sweep():
     def limited():
         oracle = jso.HostOracle(lambda x, rng: (x[0], [3.5 - x[0] + 0.1 * rng.normal()]))
@@ -109,6 +110,7 @@ def test_a_large_constant_changes_neither_the_answer_nor_the_means():
         Walk().step(large, Walk().init(large, jax.random.key(0), 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "holds"),
     [

@@ -42,6 +42,7 @@ def test_a_point_that_breaks_a_deterministic_constraint_is_not_simulated():
         jso.estimate(loose, [300, 300, 300], replications=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_space_holds_only_points_that_pass_simopts_test(name):
     theirs, problem = problem_directory[name](), jso.from_simopt(name)

@@ -70,6 +70,7 @@ def test_failed_restarts_are_no_evidence_and_the_budget_is_used():
     assert result.replications > 0.75 * BUDGET
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coefficients", [[0, 1, -2, 1], np.poly([1, 1, 1]), np.poly([1, 1, -1])])
 def test_a_multiple_root_is_called_singular(coefficients):
     for seed in range(4):
@@ -93,6 +94,7 @@ def test_a_circle_of_roots_is_called_singular(noise):
     assert abs(np.median(np.linalg.norm(result.unresolved, axis=1)) - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_jumps_among_smooth_terms_lead_to_differences():
     result = jso.find_roots(
         lambda x, key: quantile(0.7, x, key) + 0.01 * x, jso.Box(-5, 5), budget=BUDGET

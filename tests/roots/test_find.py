@@ -116,6 +116,7 @@ def test_an_exact_double_root_is_found_and_called_singular():
     assert result.hits.sum() + result.failed_restarts == 20
 
 
+@pytest.mark.slow
 def test_given_starts_on_an_unbounded_box_and_a_root_at_a_start():
     oracle, space = Partial(quadratic, 1.0, 0.0, -4.0, 0.0), jso.Box([-np.inf], [np.inf])
     result = jso.find_roots(oracle, space, budget=1000, starts=[[2.0], [2.0], [9.0], [-1.0]])

@@ -133,6 +133,7 @@ def test_a_simulator_that_seeds_a_global_generator_repeats_on_all_cores(tmp_path
     assert len(list(tmp_path.iterdir())) >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_process_pool_gives_the_same_runs():
     expected = study()

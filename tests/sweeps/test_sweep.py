@@ -17,6 +17,7 @@ def stored(folder):
     return {path.name: path.stat().st_mtime_ns for path in (folder / "runs").glob("*.parquet")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [1, 5])
 def test_runs_do_not_depend_on_the_batch_size(batch_size):
     assert_same_runs(study(), study(batch_size=batch_size))

@@ -90,6 +90,7 @@ def test_an_integer_among_reals_does_not_wrap():
     assert found == pytest.approx(1e10)
 
 
+@pytest.mark.slow
 def test_a_logarithmic_variable_keeps_its_bounds_and_its_gradient_there():
     problem = jso.Problem(lambda x, key: x["r"], jso.Mixed({"r": jso.Real(0.3, 7, log=True)}))
     ends = np.log([[0.3], [7.0]])

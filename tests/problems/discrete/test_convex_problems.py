@@ -33,6 +33,7 @@ def test_staffing_matches_an_event_by_event_queue():
     assert abs(ours.mean - np.mean(waits)) < 4 * np.hypot(ours.stderr, stats.sem(waits))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("x", "wait", "stderr"),

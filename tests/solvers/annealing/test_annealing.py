@@ -72,6 +72,7 @@ def requests(solver, problem, steps):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "costs", "streams"),
     [

@@ -25,6 +25,7 @@ def ring(cities):
     return problem, 2 * cities * np.sin(np.pi / cities)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [TTest, Anova])
 def test_a_rule_does_not_stop_a_hot_chain(rule):
     """Its estimates are level in the long run, so a test of them alone would stop it."""

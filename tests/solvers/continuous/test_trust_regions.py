@@ -72,6 +72,7 @@ def test_published_strong_converges():
     np.testing.assert_allclose(state.x, [6, 2], atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [1.0, 0.7])
 @pytest.mark.parametrize(
     ("solver", "least"),

@@ -140,6 +140,7 @@ def test_concordance_is_kendalls_tau(pairs):
     assert tau == pytest.approx(stats.kendalltau(first, second).statistic, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_factor_and_its_inverse_learn_a_valley_and_stay_inverses():
     rng, hessian = np.random.default_rng(0), TURN.T @ np.diag(np.geomspace(1, 1e4, SIZE)) @ TURN
     gaussian = Gaussian.along_axes(jnp.ones(SIZE), jnp.ones(SIZE), diagonal=False)
@@ -159,6 +160,7 @@ def test_the_factor_and_its_inverse_learn_a_valley_and_stay_inverses():
     assert curvatures[-1] / curvatures[0] < 20
 
 
+@pytest.mark.slow
 def test_the_model_recovers_a_quadratic_whatever_shifts_each_generation():
     rng = np.random.default_rng(0)
 

@@ -65,6 +65,7 @@ def test_the_start_is_kept_if_no_member_beats_it():
     assert "nothing beat the start" in result.details["found"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "said", "unsaid"),
     [

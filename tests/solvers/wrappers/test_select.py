@@ -15,6 +15,7 @@ def cost(x, key):
     return (x[0] - 3) ** 2 + 100 * jax.random.normal(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stops", [(3, 5, 6, 7), (9, 3, 6, 7), (9, 5, 3, 7), (9, 5, 6, 3)])
 def test_the_start_and_every_handover_are_candidates(stops):
     start, *targets = map(float, stops)
