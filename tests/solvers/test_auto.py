@@ -67,6 +67,8 @@ def problem(model, lower, upper, x0=None, shift=0.0, scale=1.0):
         (DECADES, [1e-6, 1e-2], [1, 1e4], None),
         (NEWSVENDOR, 0, 1e9, 50),
         (NEWSVENDOR, 0, 1e9, None),
+        (NEWSVENDOR, 1, 1e6, 1.001),
+        (NEWSVENDOR, 0.3, 1e5, None),
         (BOWL, -1e9, 1e9, 0),
     ],
 )

@@ -178,7 +178,8 @@ def _read(
     gaps = jnp.min(jnp.where(sides, jnp.abs(offsets)[None], jnp.inf), axis=1)
     bracket = jnp.max(jnp.where(sides.any(axis=1), gaps, 0))
     following = jnp.where(row > 0, jnp.where(outermost.any(), _ZOOM * longest, bracket), following)
-    resolved = (row == 0) & ~flat & (farthest_level > 0)
+    # A rung that a bound has cut short may be level, and say nothing of the decades above it.
+    resolved = (row == 0) & ~flat & (_RATIO**2 * farthest_level > nearest)
     distance = jnp.sqrt(jnp.minimum(nearest, _RATIO * farthest_level)) * jnp.sqrt(farthest_level)
     # x itself may have no noise, as a stock of 0 has none.
     distance = jnp.where(resolved & jnp.any(estimates.variance[:, 0] > 0), distance, 0)
