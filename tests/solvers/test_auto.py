@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 from scipy import stats
@@ -80,25 +80,28 @@ def test_the_scale_comes_from_the_function(model, lower, upper, x0):
         )
 
 
-@settings(max_examples=60)
-@given(
-    model=st.sampled_from([BOWL, NEWSVENDOR, ORDER_QUANTITY]),
-    scale=st.floats(-6, 9).map(lambda power: 10**power),
-    shift=st.sampled_from([0, 1e2, -1e3, 1e5]),
-    width=st.floats(2.2, 6).map(lambda power: 10**power),
-    start=st.none() | st.floats(0, 1),
-    seed=st.integers(0, 99),
-)
 @pytest.mark.slow
-def test_the_answer_is_near_the_optimum_or_it_warns(model, scale, shift, width, start, seed):
-    upper = min(width, 9e14 / scale - abs(shift))
-    x0 = None if start is None else upper**start
-    shifted = problem(model, 1, upper, x0, shift * scale, scale)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = jso.solve(shifted, budget=5000, seed=seed)
-    assert len(caught) == len(result.warnings)
-    assert caught or gap(model, result.x.astype(float) / scale - shift) < 0.2
+def test_a_start_in_wild_noise_does_not_set_the_scale():
+    corner = problem(ORDER_QUANTITY, 1, 1e6, 1, shift=-1000)
+    gaps = [gap(ORDER_QUANTITY, jso.solve(corner, budget=5000, seed=s).x + 1000) for s in range(30)]
+    assert max(gaps) < 0.05
+
+
+@pytest.mark.slow
+def test_the_answer_is_near_the_optimum_or_it_warns():
+    # Not by Hypothesis, whose draws change with the constants in the source, even when seeded.
+    rng = np.random.default_rng(0)
+    for seed in range(60):
+        model, scale = (BOWL, NEWSVENDOR, ORDER_QUANTITY)[seed % 3], 10 ** rng.uniform(-6, 9)
+        shift = rng.choice([0, 1e2, -1e3, 1e5])
+        upper = min(10 ** rng.uniform(2.2, 6), 9e14 / scale - abs(shift))
+        x0 = (None, 1, upper, upper ** rng.random())[seed % 4]
+        shifted = problem(model, 1, upper, x0, shift * scale, scale)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = jso.solve(shifted, budget=5000, seed=seed)
+        assert len(caught) == len(result.warnings)
+        assert caught or gap(model, result.x.astype(float) / scale - shift) < 0.2, seed
 
 
 def rough(x, key):

@@ -24,7 +24,8 @@ _ZOOM = _RATIO**3  # of the ladder, when it finds nothing or too much
 _LONGEST = 1e12  # rung
 _MATERIAL = 2.0  # deviations of one replication: the change whose distance is an axis's scale
 _PLATEAU_DOUBT = 3.0  # deviations, besides, that a move onto a plateau must gain
-_REACH = 4.0  # times that distance
+_AGREEMENT, _AGREEING = 0.1, 3  # of a fall in variance, within which so many rungs must lie
+_REACH = 4.0  # times the material distance
 _MOST_ROUNDS, _MOST_SWEEPS = 10, 3  # on one visit to an axis, and over all axes
 _USUAL_ROUNDS = 12  # for an axis, by which the samples are sized
 _MOST_SAMPLE, _SAMPLE_FOR_NOISE = 16, 4
@@ -151,6 +152,19 @@ def _noise(estimates: Estimates) -> Array:
     return jnp.sqrt(jnp.max(estimates.variance[:2], axis=0))
 
 
+def _calmer(places: Array, variances: Array, tried: Array, ends: tuple[Array, Array]) -> Array:
+    """The rungs of a side whose variances agree, and are well below that at x.
+
+    Then x is in a patch of wild noise, which would hide every gain and inflate every distance.
+    """
+    inside = tried & (places > ends[0]) & (places < ends[1])
+    sides = jnp.stack([places < places[0], places > places[0]]) & inside[None]
+    most = jnp.max(jnp.where(sides, variances[None], 0), axis=1)
+    spread = most - jnp.min(jnp.where(sides, variances[None], jnp.inf), axis=1)
+    clear = variances[0] - most > jnp.maximum(spread / _AGREEMENT, _AGREEMENT * variances[0])
+    return jnp.any(sides & (clear & (sides.sum(axis=1) >= _AGREEING))[:, None], axis=0)
+
+
 def _read(
     places: Array, estimates: Estimates, longest: Array, ends: tuple[Array, Array]
 ) -> Reading:
@@ -164,7 +178,10 @@ def _read(
         (values[None] == values[:, None]) & (places[None] != places[:, None]), axis=1
     )
     doubt += _PLATEAU_DOUBT * noise * on_plateau[best]
-    row = jnp.where(values[0] - values[best] > doubt, best, 0)
+    calm = _calmer(places, estimates.variance[:, 0], tried & ~on_plateau, ends)
+    calm &= values < values[0] + _MATERIAL * noise
+    refuge = jnp.argmin(jnp.where(calm, values, jnp.inf))  # row 0, if there is none
+    row = jnp.where(values[0] - values[best] > doubt, best, refuge)
     offsets = places - places[row]
     risen = tried & (values > values[row] + _MATERIAL * noise)
     nearest = jnp.min(jnp.where(risen, jnp.abs(offsets), jnp.inf))
