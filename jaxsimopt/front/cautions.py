@@ -21,6 +21,7 @@ _SHRINKINGS = np.array([0.1, 1e-3])  # of a coordinate
 _AXES, _SCREENING = 8, 16  # that are searched, and the replications at each point
 _MATERIAL_GAIN = 0.5  # deviations of one replication
 _NEGLIGIBLE = 1e-4  # of the progress made, or of the largest rise nearby if that is less
+_BRIEF, _LONG = 100, 2500  # replications a coordinate, between which those two fall
 
 
 class Comparison(NamedTuple):
@@ -82,10 +83,12 @@ def about_surroundings(
     at_answer: Estimates,
     key_words: np.ndarray,
     progress: float,
+    searched: int,
 ) -> tuple[list[str], int]:
     """Look along the axes for a point that is plainly better. Also gives the replications spent.
 
     The best of a screening is tried again on the answer's own sample, so luck earns it nothing.
+    The more replications were `searched`, the smaller a gain counts.
     """
     points = _surroundings(problem, x)
     _, stderr, count = pool_rows(at_answer)
@@ -96,7 +99,8 @@ def about_surroundings(
     rises = np.where(usable, screened.mean[:, 0] - screened.mean[0, 0], np.nan)
     spent, rises[0] = _SCREENING * len(points), 0
     negligible = _NEGLIGIBLE * min(progress if progress > 0 else np.inf, np.nanmax(np.abs(rises)))
-    material = max(_MATERIAL_GAIN * stderr[0] * np.sqrt(count), negligible)
+    leeway = _BRIEF / np.clip(searched / len(x), _BRIEF, _LONG)
+    material = max(_MATERIAL_GAIN * stderr[0] * np.sqrt(leeway * count), leeway * negligible)
     if not -np.nanmin(rises) > material:
         return [], spent
     rival = points[np.nanargmin(rises)]

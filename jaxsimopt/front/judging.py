@@ -84,7 +84,8 @@ def judged(
             start = cautions.compare(batches, sample_batches(problem, x0, words, at_start), events)
         found, spent = found + cautions.about_start(start), int(at_start.sum())
     if automatic and not (found or problem.external or events.limits.any()):
-        found, more = cautions.about_surroundings(problem, x, batches, words, -start.gain)
+        searched = int(trace.state.replications)
+        found, more = cautions.about_surroundings(problem, x, batches, words, -start.gain, searched)
         spent += more
 
     details.pop("warning", None)

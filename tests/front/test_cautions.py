@@ -91,12 +91,15 @@ def test_a_better_point_nearby_is_reported_and_an_optimum_passes():
         lambda x, key: jnp.sum((x - 50 + jax.random.normal(key, (2,))) ** 2), jso.Box([0, 0], 1e9)
     )
 
-    def found(x):
+    def found(x, searched=100):
         x, words = np.array(x, np.float32), np.array([1, 2], np.uint32)
         batches = sample_batches(problem, x, words, batch_sizes(1000))
-        return cautions.about_surroundings(problem, x, batches, words, np.inf)[0]
+        return cautions.about_surroundings(problem, x, batches, words, np.inf, searched)[0]
 
-    assert found([50.01, 49.99]) == []
+    assert found([50.01, 49.99]) == found([50.01, 49.99], 10**6) == []
+    # A step of 0.5 gains 1.25 here, under half of one replication's deviation of 3.6.
+    assert found([50, 51.5]) == []
+    assert "stopped short" in found([50, 51.5], 10**6)[0]
     assert "stopped short" in found([50, 5000])[0]
     assert "stopped short" in found([0, 50])[0]
 
