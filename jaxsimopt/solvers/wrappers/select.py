@@ -89,8 +89,13 @@ class Select(Wrapper):
         x = jnp.where(searched, self.inner.recommend(inner), state.x)
         ahead = searched & (state.inner.replications <= jnp.array(_MILESTONES) * inner.budget)
         points = state.pool.points
+        milestones = jnp.tile(x, (START, 1))
+        if state.constraint_count:
+            # An answer that never changes, and then fails the race, needs a fallback near to it.
+            previous = jnp.where((x != state.x).any(), state.x, points[START - 1])
+            milestones = milestones.at[-1].set(previous)
         rows = [
-            jnp.where(ahead[:, None], x[None], points[:START]),
+            jnp.where(ahead[:, None], milestones, points[:START]),
             points[START],
             *self.inner._finalists(inner),
         ]

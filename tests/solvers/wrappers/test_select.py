@@ -26,6 +26,19 @@ def test_the_start_and_every_handover_are_candidates(stops):
     assert ("start is kept" in repr(result)) == (start == 3)
 
 
+@pytest.mark.slow
+def test_a_refuted_answer_gives_way_to_the_recommendation_before_it():
+    class Overshoot(GoTo):
+        def update(self, state, estimates, key):
+            return state.replace(x=jnp.maximum(state.x - 2, self.target))
+
+    def at_least_two(x, key):
+        return x[0], 2 - x[0] + 0.1 * jax.random.normal(key)
+
+    problem = jso.Problem(at_least_two, jso.Box([0], [9]), x0=[9])
+    assert jso.solve(problem, Select(Overshoot(1.0)), budget=1000).x.tolist() == [3]
+
+
 def test_a_race_makes_the_paired_t_test():
     values = np.random.default_rng(0).normal([0, 0.3, 0.6, 0.9, 1.2], size=(12, 5))
     race = Race.begin(5)
