@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.custom_batching import sequential_vmap
 
+from jaxsimopt.base.precision import full_products
+
 
 def run_by_run(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap`, loop over the runs rather than pass `function` a batch.
@@ -13,4 +15,5 @@ def run_by_run(function: Callable[..., Any]) -> Callable[..., Any]:
     there. Once every thread of the pool is waiting so, as two sweeps on two cores soon are, the
     process hangs. A single matrix is factorised in place.
     """
-    return sequential_vmap(lambda *arrays: function(*arrays))  # defaults must not be traced
+    # JAX may trace it later, outside the caller's precision. The lambda keeps defaults untraced.
+    return sequential_vmap(full_products(lambda *arrays: function(*arrays)))
