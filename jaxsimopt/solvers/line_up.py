@@ -89,6 +89,8 @@ def line_up(traits: Traits, space: Any, constrained: bool, regime: int, budget: 
     if _needs_proof(traits, space, regime):
         if isinstance(search, CgRSPLINE):
             search = search.replace(tolerance=LENIENT)
+        if isinstance(search, BayesianSearch) and all(traits.limits):
+            search = search.replace(_proved_later=True)
         proof: Any = jnp.clip(_EVENTS_FOR_PROOF / (traits.rarest * budget), *_PROOF_SHARES)
         backoff = Backoff(jnp.array(traits.limits), jnp.array(traits.spans))
         search, raced, fitted = Chain(search, backoff, 1 - proof), True, False

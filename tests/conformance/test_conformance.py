@@ -184,9 +184,10 @@ def test_a_tiny_square(case):
 
 
 @pytest.mark.slow
-def test_one_dimension(case):
+def test_one_dimension_in_float64(case, float64):
     result = case.solve(case.problem([-2], [2], [-2], [0.6]))
     assert result.x.shape == (1,)
+    assert result.x.dtype == (np.float64 if case.kind is jso.Box else np.int32)
     assert case.gap(result.x, [0.6]) < CLOSE
 
 
@@ -259,13 +260,6 @@ def test_a_vmapped_run_matches_stepping_by_hand(case):
     # The last step's recommendation is the one returned.
     np.testing.assert_allclose(traces.x[1], case.solver.recommend(last), atol=2e-2)
     np.testing.assert_array_equal(traces.history.x[:, -1], traces.x)
-
-
-@pytest.mark.slow
-def test_float64(case, float64):
-    result = case.solve(case.problem())
-    assert case.gap(result.x) < CLOSE
-    assert result.x.dtype == (np.float64 if case.kind is jso.Box else np.int32)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Search of reals, integers and choices together, guided by a Gaussian process."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -62,6 +63,10 @@ class BayesianSearch(Solver):
     """
 
     batch_size: int = static(default=8)
+    # If a proof of the constraints follows, a margin would only tie it to its best-known choice.
+    _proved_later: bool = dataclasses.field(
+        default=False, init=False, repr=False, metadata={"static": True}
+    )
 
     spaces = (Box, Lattice, Hybrid)
     handles_constraints = True
@@ -69,7 +74,7 @@ class BayesianSearch(Solver):
 
     def __post_init__(self) -> None:
         size = whole_number("batch_size", self.batch_size, least=2, most=_UNIFORM_CANDIDATES)
-        self._set(batch_size=size)
+        self._set(batch_size=size, _proved_later=self._proved_later)
 
     def mismatch(self, problem: Problem) -> str | None:
         if problem.space.dimension > MAX_DIMENSION:
@@ -112,6 +117,7 @@ class BayesianSearch(Solver):
         memory = state.memory.add(state.request.points, estimates, state.iteration)
         fittings, beliefs, seen = believed(memory, state.fittings, space, state.x)
         caution = _CAUTION_IF_DISCRETE if space._whole.all() else _CAUTION
+        caution = min(caution, 0.0) if self._proved_later else caution
         objective = seen.means[:, 0] + _PRUDENCE * seen.deviations[:, 0]
         best = ranking.best(
             ranking.Score(seen.violation(caution), objective, objective), memory.usable

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxsimopt as jso
 from jaxsimopt.engine.streams import hash_point
+from jaxsimopt.front.solve import solve_repeatedly
 from jaxsimopt.solvers.mixed.parts import process, whitening
 
 SPACE = jso.Mixed(
@@ -99,13 +100,16 @@ def test_a_host_simulator_with_known_and_stochastic_constraints():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_a_chance_constraint_is_kept():
+def test_a_chance_constraint_is_kept_and_does_not_tie_the_search_to_one_choice():
     space = jso.Mixed({"size": jso.Real(50, 200), "site": jso.Choice(["far", "near"])})
 
     def oracle(x, key):
         demand = jnp.array([120, 100])[x["site"]] + 10 * jax.random.normal(key)
         return x["size"], (demand > x["size"]) - 0.05
 
-    x = jso.solve(jso.Problem(oracle, space), budget=4000).x
-    assert x["site"] == "near"
-    assert 0.01 < stats.norm.sf(x["size"], 100, 10) < 0.075
+    results = solve_repeatedly(jso.Problem(oracle, space), None, 4000, 0, 16, 0)
+    sizes = [result.x["size"] for result in results if result.x["site"] == "near"]
+    assert len(sizes) >= 14
+    chances = stats.norm.sf(sizes, 100, 10)
+    assert chances.min() > 0.01
+    assert stats.binomtest(int(np.sum(chances > 0.075)), len(sizes), 0.05, "greater").pvalue > 0.01
