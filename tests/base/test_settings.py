@@ -13,7 +13,7 @@ def settings(*kinds):
         (solver, field.name)
         for solver in REGISTRY.values()
         for field in dataclasses.fields(solver)
-        if field.type in kinds
+        if field.init and field.type in kinds
     ]
 
 
