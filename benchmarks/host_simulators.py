@@ -24,7 +24,8 @@ def two_workers(name, budget):
         problem = jso.Problem(jso.HostOracle(fn, workers=workers), SPACES[name])
         return jso.solve(problem, budget=budget)
 
-    solve(lambda x, rng: np.sum((x - 1 + rng.normal(size=4)) ** 2), 2)  # compile, and start them
+    for workers in (1, 2):  # compile for each, and start the workers
+        solve(lambda x, rng: np.sum((x - 1 + rng.normal(size=4)) ** 2), workers)
     (one, first), (two, second) = (timed(lambda n=n: solve(busy, n)) for n in (1, 2))
     detail = f"{two:.1f} s against {one:.1f} s; same answer: {np.array_equal(first.x, second.x)}"
     report(

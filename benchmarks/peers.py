@@ -1,8 +1,9 @@
 """Against SimOpt, with its Rust generator, and PyMOSO: the same model, method, budget and cores.
 
 Each side runs its own implementation of a method with its own defaults, so the quality of the
-answers is shown beside each time. A scored sweep is a default one: ours scores up to 51
-checkpoints, and SimOpt each solution that its run recommended, both on 100 replications.
+answers is shown beside each time. In a scored sweep ours scores up to 51 checkpoints, and SimOpt
+each solution that its run recommended, both on 100 replications. Ours is also timed with the search
+for a reference point, which it makes where no optimum is given; SimOpt's like step is never timed.
 """
 
 import functools
@@ -53,27 +54,33 @@ def simopt_runs(solver, problem, macroreps):
 
 
 def warm_sweeps(simopt_macroreps):
-    searches, sweeps = [], []
+    searches, sweeps, referenced = [], [], []
     for name, budget in BUDGETS.items():
         problem = jso.problems.testbed(name)
         for ours, theirs in METHODS.items():
             solver = getattr(jso.solvers, ours)()
-            job = functools.partial(jso.sweep, problem, solver, budget=budget, macroreps=MACROREPS)
+            sweep = functools.partial(jso.sweep, budget=budget, macroreps=MACROREPS)
+            whole = functools.partial(sweep, problem.replace(optimum=None), solver)
+            job = functools.partial(sweep, problem.replace(optimum=0.0), solver)  # gaps are unused
             unscored = functools.partial(job, checkpoints=1, post_replications=2)
-            own = np.array(warm_seconds(unscored, job)) / MACROREPS
+            own = np.array(warm_seconds(unscored, job, whole)) / MACROREPS
             answers, search, scoring = simopt_runs(theirs, name, simopt_macroreps)
             searches.append(search / own[0])
             sweeps.append((search + scoring) / own[1])
+            referenced.append((search + scoring) / own[2])
             objectives = (quality(problem, x) for x in (job().final()["x"], answers))
             detail = f"{1e3 * own[0]:.2f} ms against {1e3 * search:.0f} ms; "
             detail += "objectives {:.4g} and {:.4g}".format(*objectives)
             report(f"{ours} on {name}, search", searches[-1], at_least=200, detail=detail)
             detail = f"{1e3 * own[1]:.2f} ms against {1e3 * (search + scoring):.0f} ms"
             report(f"{ours} on {name}, scored", sweeps[-1], detail=detail)
+            detail = f"{1e3 * own[2]:.2f} ms"
+            report(f"{ours} on {name}, with a reference point", referenced[-1], detail=detail)
     for what, ratios in (("searches", searches), ("scored sweeps", sweeps)):
         report(
             f"{what} against SimOpt, geometric mean", np.exp(np.log(ratios).mean()), at_least=600
         )
+    report("with a reference point, geometric mean", np.exp(np.log(referenced).mean()))
 
 
 def whole_process(macroreps):

@@ -73,6 +73,7 @@ def problem(model, lower, upper, x0=None, shift=0.0, scale=1.0):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_scale_comes_from_the_function(model, lower, upper, x0):
     for seed in range(3):
         assert (
@@ -81,6 +82,7 @@ def test_the_scale_comes_from_the_function(model, lower, upper, x0):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_start_in_wild_noise_does_not_set_the_scale():
     corner = problem(ORDER_QUANTITY, 1, 1e6, 1, shift=-1000)
     gaps = [gap(ORDER_QUANTITY, jso.solve(corner, budget=5000, seed=s).x + 1000) for s in range(30)]
@@ -88,6 +90,7 @@ def test_a_start_in_wild_noise_does_not_set_the_scale():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_answer_is_near_the_optimum_or_it_warns():
     # Not by Hypothesis, whose draws change with the constants in the source, even when seeded.
     rng = np.random.default_rng(0)
