@@ -17,6 +17,7 @@ from jaxsimopt.stats.summary import broken, pool_rows
 _LEVEL, _LEVEL_FOR_FEW, _FEW = 1e-4, 5e-3, 100  # of a paired test, and with under 100 batches
 _ROUNDING = 16  # steps between floats by which two means may differ and still be equal
 _STEPS = np.array([8, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-5])  # times a coordinate's size, each way
+_BETWEEN = np.array([0.3, 0.03, 3e-3, 3e-4, 3e-5])  # further steps, if there are few axes
 _SHRINKINGS = np.array([0.1, 1e-3])  # of a coordinate
 _AXES, _SCREENING = 8, 16  # that are searched, and the replications at each point
 _MATERIAL_GAIN = 0.5  # deviations of one replication
@@ -121,7 +122,8 @@ def _surroundings(problem: Problem, x: np.ndarray) -> np.ndarray:
     if not isinstance(space, Polytope):
         return x[None]
     # The margin that a search keeps from a constraint is no fault, so there only far points count.
-    shares = _STEPS[_STEPS >= 1] if problem.constraint_count else _STEPS
+    shares = np.concatenate([_STEPS, _BETWEEN]) if 2 * len(x) <= _AXES else _STEPS
+    shares = shares[shares >= 1] if problem.constraint_count else shares
     rows = []
     for axis in np.random.default_rng(0).permutation(len(x))[:_AXES]:
         here = float(x[axis])
