@@ -93,6 +93,16 @@ def test_restarts_find_the_lowest_of_many_valleys():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_the_best_search_is_taken_past_the_precision_at_which_it_gave_way_to_a_restart():
+    # That precision leaves over 1e-6 here.
+    kink = jso.Problem(lambda x, key: jnp.sum(jnp.abs(x - 1)), jso.Box([-5] * 3, 5))
+    result = jso.solve(kink, CMAES(), budget=4000)
+    assert result.details["searches"] > 2
+    assert np.abs(result.x - 1).sum() < 1e-7
+
+
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_diagonal_form_sets_many_bits_and_integers():
     rng = np.random.default_rng(0)

@@ -19,6 +19,7 @@ from jaxsimopt.solvers.evolution.parts.search import Course, Place, Search
 # All of these are fitted.
 FIRST_DEVIATION = 0.18  # of the window's width
 _EXPLORING_SHARE = 0.6  # of the budget; the rest goes to the best search if noise held it up
+_LAST_DIGITS, _MOST_FOR_DIGITS = 0.5, 0.2  # of a converged search's cost; and of the budget
 _NOISE_FLOOR, _CONTRACTED = 0.7, 0.15  # the effort's level, and the deviations' ratio, to pause at
 _ROOM_TO_PAUSE = 2.0  # times a search's cost, that exploring must have left
 _COST_MARGIN = 1.5  # on the forecast cost of a broad search
@@ -33,7 +34,8 @@ class Restarts(NamedTuple):
     ended: Array  # searches
     began: Array  # replications, when the present search did
     champion: Course  # of the search that gave the best answer
-    unfinished: Array  # whether noise held that search up
+    unfinished: Array  # whether noise held that search up, or it has digits left to find
+    deadline: Array  # replications, at which to go back to it if so
     polishing: Array  # whether it is the present one
     broad_population: Array
     broad_cost: Array
@@ -42,33 +44,36 @@ class Restarts(NamedTuple):
     @classmethod
     def none(cls, course: Course) -> Self:
         zero = jnp.zeros((), jnp.int32)
-        return cls(zero, zero, course, zero > 0, zero > 0, course.population, zero, zero)
+        return cls(zero, zero, course, zero > 0, zero, zero > 0, course.population, zero, zero)
 
     def should_pause(
         self, search: Search, place: Place, converged: Array, spent: Array, budget: Array
     ) -> Array:
         """Whether to leave a search that has not ended, and look elsewhere or go back."""
-        deadline = _EXPLORING_SHARE * budget
         narrow = converged | (search.contraction(place.chart) < _CONTRACTED)
         at_floor = narrow & (search.course.effort.level > _NOISE_FLOOR)
-        room = spent + _ROOM_TO_PAUSE * (spent - self.began) < deadline
-        return ~self.polishing & ((at_floor & room) | (self.unfinished & (spent > deadline)))
+        room = spent + _ROOM_TO_PAUSE * (spent - self.began) < _EXPLORING_SHARE * budget
+        return ~self.polishing & ((at_floor & room) | (self.unfinished & (spent > self.deadline)))
 
     def following(
         self, search: Search, won: Array, place: Place, spent: Array, budget: Array, key: Array
     ) -> tuple["Restarts", Course]:
         """`search` has ended, and `place.inside` is the best point so far."""
         course, cost = search.course, spent - self.began
-        champion, unfinished = select(
+        held_up = ~course.effort.reliable
+        for_digits = jnp.minimum(_LAST_DIGITS * cost, _MOST_FOR_DIGITS * budget)
+        deadline = jnp.where(held_up, _EXPLORING_SHARE * budget, budget - for_digits)
+        unfinished = (held_up | search.is_rough(place)) & ~self.polishing
+        champion, unfinished, deadline = select(
             won,
-            (course, ~course.effort.reliable & ~self.polishing),
-            (self.champion, self.unfinished),
+            (course, unfinished, deadline.astype(jnp.int32)),
+            (self.champion, self.unfinished, self.deadline),
         )
         was_broad = (self.ended == 0) | (course.population > place.usual)
         broad_cost = jnp.where(was_broad, cost, self.broad_cost)
         spent_broadly = self.spent_broadly + was_broad * cost
 
-        room = jnp.where(unfinished, _EXPLORING_SHARE, 1) * budget - spent
+        room = jnp.where(unfinished, deadline, budget) - spent
         growth = jnp.minimum(room / (_COST_MARGIN * broad_cost), _MOST_GROWTH)
         population = jnp.minimum(growth * self.broad_population, len(search.forecast))
         broad = population > _LEAST_BROAD * place.usual
@@ -87,6 +92,7 @@ class Restarts(NamedTuple):
             began=spent,
             champion=champion,
             unfinished=unfinished & ~polishing,
+            deadline=deadline,
             polishing=polishing,
             broad_population=jnp.where(broad, population, self.broad_population),
             broad_cost=broad_cost,

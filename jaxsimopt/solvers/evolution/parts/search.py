@@ -30,6 +30,7 @@ _TIED_SHARE = 1 / 3  # of a generation that ties for the lead, on a plateau
 _CLOSING_IN = 0.5  # on a bound: the fall in a deviation's logarithm, for a step as long as it
 _REPAIR_PRICE = 2.0  # spreads of the merits, for a projection as long as a usual step
 _TIE_BREAK = 1e-3  # of the merit, as its spread where the better samples tie
+_ROOM_TO_REFINE = 100.0  # times the floats' resolution
 _MOST_ENTANGLED = 0.03  # over the floats' precision
 
 
@@ -206,6 +207,13 @@ class Search(NamedTuple):
         stale = jnp.where(still, before.stale + 1, before.stale / 2)
         patience = _PATIENCE * (1 + whole.sum() / self.course.population)
         return self._replace(stale=stale), (stale >= patience) | (resolved & ~whole.any())
+
+    def is_rough(self, place: Place) -> Array:
+        """Whether the floats could resolve some real much more finely than the samples do."""
+        chart, gaussian = place.chart, self.course.gaussian
+        free = ~whole_columns(place.space) & (chart.upper > chart.lower)
+        finest = chart.resolution(place.space, gaussian.mean)
+        return jnp.any(free & (gaussian.deviations > _ROOM_TO_REFINE * finest))
 
     @property
     def degenerate(self) -> Array:
