@@ -84,6 +84,8 @@ def line_up(traits: Traits, space: Any, constrained: bool, regime: int, budget: 
     )
     shared, fitted = isinstance(search, Turns), isinstance(search, BayesianSearch)
     raced = isinstance(search, CgRSPLINE | Annealing)
+    if shared:
+        search = search.replace(scans=not (constrained or space._is_cut))
     if traits.doubtful_scale and isinstance(space, Box):
         search = Rescaled.around(search)
     if _needs_proof(traits, space, regime):

@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxsimopt as jso
 from jaxsimopt.core.problem import flat
+from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.front.solve import solve_repeatedly
 from jaxsimopt.solvers.line_up import Traits, line_up
 
@@ -121,6 +122,22 @@ def test_a_good_start_is_kept_unless_something_is_shown_to_beat_it(kind):
         results = solve_repeatedly(good, None, budget, 0, 100, 0)
         moved = sum((result.x != 3).any() for result in results)
         assert stats.binomtest(moved, 100, 0.05, "greater").pvalue > 1e-3
+
+
+def shelf(x, key):
+    """The last variable matters only near 9, and the others start near their best."""
+    mean = (x[0] - 2) ** 2 + (x[1] - 7) ** 2 - 10 * jnp.exp(-2 * (x[2] - 9) ** 2)
+    return mean + 2 * jax.random.normal(jax.random.fold_in(key, hash_point(x)))
+
+
+@pytest.mark.slow
+def test_a_search_that_gains_nothing_scans_the_axes_for_the_edge_of_its_plateau():
+    flat_start = jso.Problem(shelf, jso.Box([0] * 3, 10), x0=[2, 7, 1])
+    results = solve_repeatedly(flat_start, None, 1500, 0, 64, 0)
+    stuck = sum(abs(result.x[2] - 9) > 1 for result in results)
+    assert stats.binomtest(stuck, 64, 0.03, "greater").pvalue > 0.01
+    assert any("a scan of the axes" in result.details["found"] for result in results)
+    assert all(result.replications <= 1500 for result in results)
 
 
 @pytest.mark.slow

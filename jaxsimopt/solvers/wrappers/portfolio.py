@@ -90,6 +90,7 @@ class Portfolio(Select):
         clauses = run.findings.clauses() if run.spent.sum() < run.replications else []
         if (state.x == state.pool.points[START]).all():
             return [*clauses, "nothing beat the start"]
+        clauses += ["the search began again from a scan of the axes"] * bool(run.scan.fruitful)
         if len(turns.members) == 1:
             return [*clauses, f"the search was {turns.members[0].label}"]
         order = [int(run.standings.leader), *range(len(turns.members))]

@@ -17,6 +17,7 @@ from jaxsimopt.core.status import Status
 from jaxsimopt.solvers.parts import contest
 from jaxsimopt.solvers.parts.extent import draw
 from jaxsimopt.solvers.wrappers.parts.findings import Findings
+from jaxsimopt.solvers.wrappers.parts.scan import Scan
 from jaxsimopt.solvers.wrappers.parts.standings import Standings
 from jaxsimopt.solvers.wrappers.parts.wrapper import Wrapper
 
@@ -27,6 +28,7 @@ _CHECK_SHARE, _FOR_CONSTRAINTS = 0.012, 2  # of the budget; and times that
 _ROUNDS, _BUDGET_A_DOUBLING = (2, 6), 125  # a round more for each doubling of the budget
 _PROBE_REACH = 0.3  # of the way from the start to a uniform point
 _ROOM_FOR_CHECKS = 10  # times the least check, that the budget must hold
+_ROOM_FOR_A_SCAN = 0.25  # of the budget
 
 
 class TurnsState(State):
@@ -39,6 +41,7 @@ class TurnsState(State):
     turn: Array  # the member that is asking; their number, during a check
     entrants: Array
     left_start: Array  # whether a check has shown the start to be beaten
+    scan: Scan
 
 
 class Turns(Wrapper):
@@ -48,12 +51,14 @@ class Turns(Wrapper):
         weights: The members' shares of the first round, in any unit.
         by_means: Members that gain weight if common random numbers help, or the noise is skewed.
         trusted: Members that lead unless they are plainly behind.
+        scans: Whether a `Scan` follows if no gain is shown half way; not under constraints.
     """
 
     members: tuple[Solver, ...]
     weights: Any
     by_means: tuple[int, ...] = static(default=())
     trusted: tuple[int, ...] = static(default=())
+    scans: bool = static(default=False)
 
     @property
     def _parts(self) -> list[Solver]:
@@ -83,6 +88,7 @@ class Turns(Wrapper):
             turn=jnp.asarray(size, jnp.int32),
             entrants=jnp.vstack([scattered, x[None]]),
             left_start=False,
+            scan=Scan.idle(x),
         )
         # With no room for a check, the first member that can run has all of the budget.
         alone = self._with_turn(
@@ -101,6 +107,8 @@ class Turns(Wrapper):
             for i, (member, run) in enumerate(zip(self.members, state.runs, strict=True))
         ]
         check = contest.request(state.entrants, allowance, rows, key, _LEAST_BATCHES)
+        if self.scans:
+            check = when(state.scan.active, lambda _: state.scan.request(state, rows, key), check)
         return choose_request([*options, (state.turn == len(options), check)])
 
     def update(self, state: TurnsState, estimates: Estimates, key: Array) -> TurnsState:
@@ -118,38 +126,67 @@ class Turns(Wrapper):
             spent=state.spent + cost,
             iteration=sum(run.iteration for run in runs),
         )
-        state = when(state.turn == size, lambda old: self._checked(old, estimates, key), state)
+        state = when(state.turn == size, lambda old: self._paused(old, estimates, key), state)
         return self._with_turn(state)
 
-    def _checked(self, state: TurnsState, estimates: Estimates, key: Array) -> TurnsState:
-        """Take in a check, hand over points, and share out the next round."""
-        rows = np.arange(_BATCHES * len(state.entrants))
-        outcome = contest.Outcome.of(state.entrants, jax.tree.map(lambda a: a[rows], estimates))
+    def _paused(self, state: TurnsState, estimates: Estimates, key: Array) -> TurnsState:
+        """Take in a step between two rounds."""
+        bare, rows = state.replace(runs=()), np.arange(_BATCHES * len(state.entrants))
+        estimates = jax.tree.map(lambda a: a[rows], estimates)
+        taken = self._checked(bare, estimates)
+        if self.scans:
+            taken = select(state.scan.active, self._scanned(bare, estimates), taken)
+        news, handing, best = taken
+        return self._shared_out(news.replace(runs=state.runs), handing, best, key)
+
+    def _checked(self, state: TurnsState, estimates: Estimates) -> tuple[TurnsState, Array, Array]:
+        """Also gives who is to restart, and the best point."""
+        outcome = contest.Outcome.of(state.entrants, estimates)
         compared = state.round > 0
         trusted = np.isin(np.arange(len(self.members)), self.trusted)
         judged, handing, start_beaten = state.standings.after(outcome, self._priors(state), trusted)
         standings = select(compared, judged, state.standings)
-        gain = outcome.leads()[0][standings.leader, _START]
+        gain, stderr = (a[standings.leader, _START] for a in outcome.leads())
         findings = state.findings.updated(outcome)
         findings = findings._replace(gain=jnp.where(state.left_start, findings.gain, gain))
+        best = jnp.where(compared, state.entrants[standings.leader], state.x)
+        if self.scans:
+            due = (state.round == _rounds(state) // 2) & ~state.left_start
+            due &= state.remaining > _ROOM_FOR_A_SCAN * state.budget
+            state = state.replace(scan=state.scan.begun(due, best, gain, stderr))
         state = state.replace(
             standings=standings,
             findings=findings,
             round=state.round + 1,
             left_start=state.left_start | (compared & start_beaten),
         )
+        return state, handing & compared, best
 
-        rounds_left = _rounds(state) - state.round + 1
-        able = standings.alive & (_running(state) | (handing & compared))
+    def _scanned(self, state: TurnsState, estimates: Estimates) -> tuple[TurnsState, Array, Array]:
+        """If a better point is found, all members start again from it, on equal terms."""
+        size = len(self.members)
+        scan, point, lead = state.scan.after(state.request, estimates)
+        found, gain = scan.fruitful, state.findings.gain
+        state = state.replace(
+            scan=scan,
+            standings=select(found, Standings.level(size), state.standings),
+            findings=state.findings._replace(gain=gain + jnp.where(found, lead, 0)),
+        )
+        return state, jnp.full(size, found), jnp.where(found, point, state.entrants[_INCUMBENT])
+
+    def _shared_out(self, state: TurnsState, handing: Array, best: Array, key: Array) -> TurnsState:
+        """Hand `best` over, and share out the next round."""
+        standings, rounds_left = state.standings, _rounds(state) - state.round + 1
+        able = standings.alive & (_running(state) | handing)
         shares = standings.shares(self._priors(state), able, state.round / _rounds(state))
         expected = jnp.minimum((shares * state.remaining).astype(jnp.int32), state.remaining)
-        best, runs = jnp.where(compared, state.entrants[standings.leader], state.x), []
+        runs = []
         for i, member in enumerate(self.members):
 
             def handed(_: State, member: Solver = member, i: int = i) -> State:
                 return member.restart(state, best, jax.random.fold_in(key, i), state.remaining)
 
-            run = when(handing[i] & compared, handed, state.runs[i])
+            run = when(handing[i], handed, state.runs[i])
             # A solver paces itself by its budget, so it is told what it can expect.
             budget = run.replications + jnp.maximum(expected[i], _next_cost(run))
             runs.append(member._with_budget(run, budget))
@@ -171,8 +208,9 @@ class Turns(Wrapper):
         fitting = _running(state) & (
             jnp.stack(list(map(_next_cost, state.runs))) <= state.remaining
         )
-        waiting = fitting & (state.allowances > 0)
+        waiting = fitting & (state.allowances > 0) & ~state.scan.active
         checks = (state.round < _rounds(state)) & (state.remaining >= 2 * _least_check(state))
+        checks |= state.scan.active
         turn = jnp.where(waiting.any(), jnp.argmax(waiting), size)
         answers = jnp.stack(self._finalists(state))
         start = jnp.where(state.left_start, state.entrants[_INCUMBENT], state.entrants[_START])
