@@ -88,17 +88,24 @@ def rows(points):
 
 
 def gap(suite, index, solver, budget):
-    function = suite.get_problem(index)
+    problem = as_problem(suite.get_problem(index))
     with warnings.catch_warnings(action="ignore"):
-        x = rows(jso.solve(as_problem(function), solver, budget=budget, post_replications=0).x)[0]
+        x = rows(jso.solve(problem, solver, budget=budget, post_replications=0).x)[0]
+    first, second = (logged_gap(suite.get_problem(index), x) for _ in range(2))
+    if first != second:
+        raise RuntimeError(f"COCO's log has noise in it: one point gave {first} and {second}.")
+    return first
+
+
+def logged_gap(function, x):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         function.observe_with(
             cocoex.Observer("bbob-noisy" if "noisy" in function.id else "bbob", "")
         )
-        function(x)  # the log takes no recommendation before a call
-        function.recommend(x)
+        # The log of calls is free of noise. In coco-experiment 2.8, that of `recommend` is not.
+        function(x)
         function.free()
-        (log,) = Path(folder).rglob("*.mdat")
+        (log,) = Path(folder).rglob("*.dat")
         return float(log.read_text().splitlines()[-1].split()[2])
 
 
