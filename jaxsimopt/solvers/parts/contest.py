@@ -56,6 +56,12 @@ class Outcome(NamedTuple):
         )
         return lead, jnp.sqrt(jnp.nan_to_num(variance))
 
+    def votes(self) -> Array:
+        """At [i, j], a sign test's statistic for i being below j, which no outlier can sway."""
+        differences = self.values[:, None] - self.values[:, :, None]
+        signs = jnp.sign(jnp.nan_to_num(differences))
+        return signs.sum(axis=0) / jnp.sqrt(jnp.maximum(jnp.abs(signs).sum(axis=0), 1))
+
     def scores(self, tolerance: float) -> ranking.Score:
         totals = self.totals
         scale = ranking.constraint_scale(take(totals, jnp.argmax(totals.usable)))

@@ -95,6 +95,8 @@ def test_a_contest_gives_paired_t_tests_and_pooled_moments():
     expected = stats.ttest_rel(values[:, 2].mean(axis=1), values[:, 0].mean(axis=1)).statistic
     assert lead[0, 2] / stderr[0, 2] == pytest.approx(expected, rel=1e-4)
     np.testing.assert_allclose(outcome.totals.variance[:, 0], values.var((0, 2), ddof=1), rtol=1e-4)
+    wins = np.sum(values[:, 0].mean(axis=1) < values[:, 1].mean(axis=1))
+    assert outcome.votes()[0, 1] == pytest.approx((2 * wins - 5) / 5**0.5)
 
 
 def test_bad_members_and_weights_are_refused():

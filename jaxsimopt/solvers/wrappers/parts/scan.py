@@ -42,10 +42,11 @@ class Scan(NamedTuple):
     def fruitful(self) -> Array:
         return self.stage == _FRUITFUL
 
-    def begun(self, due: Array, leading: Array, gain: Array, stderr: Array) -> "Scan":
-        """Unless the leading point's gain over the start is clear."""
+    def begun(self, due: Array, leading: Array, gain: Array, stderr: Array, vote: Array) -> "Scan":
+        """Unless the leading point's gain over the start is clear, by means or by signs."""
+        clear = (gain > _TO_SKIP * stderr) | (vote > _TO_SKIP)
         looking = Scan(jnp.full_like(self.stage, _LOOKING), self.entrants.at[0].set(leading))
-        return select(due & ~(gain > _TO_SKIP * stderr), looking, self)
+        return select(due & ~clear, looking, self)
 
     def request(self, run: State, rows: int, key: Array) -> Request:
         start, row = self.entrants[1], np.arange(rows)
@@ -63,8 +64,9 @@ class Scan(NamedTuple):
     def after(self, request: Request, estimates: Estimates) -> tuple["Scan", Array, Array]:
         """Also gives the best rival and its lead, which count once the scan is fruitful."""
         lowest = jax.lax.top_k(-estimates.objective, _RIVALS)[1]
-        lead, stderr = (a[:, 0] for a in contest.Outcome.of(self.entrants, estimates).leads())
-        lead = jnp.where(lead > _TO_MOVE * stderr, lead, 0)
+        outcome = contest.Outcome.of(self.entrants, estimates)
+        lead, stderr, vote = (a[:, 0] for a in (*outcome.leads(), outcome.votes()))
+        lead = jnp.where((lead > _TO_MOVE * stderr) & (vote > 0), lead, 0)
         verdict = jnp.where(lead.any(), _FRUITFUL, _IDLE)
         stage = jnp.where(self.stage == _LOOKING, _COMPARING, verdict).astype(jnp.int32)
         following = Scan(stage, self.entrants.at[1:].set(request.points[lowest]))

@@ -153,7 +153,8 @@ class Turns(Wrapper):
         if self.scans:
             due = (state.round == _rounds(state) // 2) & ~state.left_start
             due &= state.remaining > _ROOM_FOR_A_SCAN * state.budget
-            state = state.replace(scan=state.scan.begun(due, best, gain, stderr))
+            vote = outcome.votes()[standings.leader, _START]
+            state = state.replace(scan=state.scan.begun(due, best, gain, stderr, vote))
         state = state.replace(
             standings=standings,
             findings=findings,
