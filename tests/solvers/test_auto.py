@@ -141,6 +141,7 @@ def test_a_search_that_gains_nothing_scans_the_axes_for_the_edge_of_its_plateau(
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_host_simulator_gets_past_a_huge_penalty():
     def cost(x, rng):
         return 1e12 if x[0] > x[1] - 2 else np.sum((x - [2, 7] + 0.3 * rng.normal(size=2)) ** 2)
