@@ -3,7 +3,6 @@
 Never write these fixtures again. If a test fails, the code needs a migration.
 """
 
-import json
 import runpy
 import shutil
 from pathlib import Path
@@ -14,57 +13,30 @@ import pandas as pd
 import pytest
 
 import jaxsimopt as jso
-from jaxsimopt.base.pytree import to_host
 from jaxsimopt.engine.philox import PHILOX
-from tests.released.cases import BUDGET, LIMITED_BOX, OPTIMUM, ORDERS, RUNS, bowl, sweep
+from tests.released import stored
+from tests.released.cases import BUDGET, LIMITED_BOX, RUNS, bowl, sweep
 
 FOLDER = Path(__file__).with_name("v0_1_0")
-FACTS = json.loads((FOLDER / "states.json").read_text())
-PROGRAMS = sorted((FOLDER / "programs").glob("*.py"))
-NOT_SOLVERS = {"CubicRBF", "Kriging", "Relaxation", "Surrogate"}
+PROGRAMS = sorted(FOLDER.parent.glob("*/programs/*.py"))
 ADDED_SINCE = {"Auto", "BayesianSearch", "CMAES", "Portfolio"}
 
 
-def opened(name):
-    solver, problem = RUNS[name]
-    like = solver.init(problem, jax.random.key(1), BUDGET)
-    return jso.load_state(FOLDER / "states" / f"{name}.npz", like=like)
-
-
 def test_every_solver_of_the_release_has_a_stored_state():
-    recorded = (FOLDER.parents[1] / "public_api.txt").read_text().split()
-    released = {name[8:] for name in recorded if name[8:].isalpha() and name.startswith("solvers.")}
-    assert released - NOT_SOLVERS - ADDED_SINCE <= {
-        type(solver).__name__ for solver, _ in RUNS.values()
-    }
-
-
-QUICK = {"GradientDescent", "RSPLINE", "Select-SPSA"}
+    kinds = {type(RUNS[name][0]).__name__ for name in stored.facts_of_states(FOLDER)}
+    assert stored.recorded_solvers() - ADDED_SINCE == kinds
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in FACTS]
+    "name", [pytest.param(n, marks=[] if n == "RSPLINE" else pytest.mark.slow) for n in RUNS]
 )
 def test_a_stored_state_opens_whole_and_resumes_to_its_budget(name):
-    (solver, problem), state = RUNS[name], opened(name)
-    assert state.running
-    assert (state.replications, state.x.tolist()) == (FACTS[name]["replications"], FACTS[name]["x"])
-    leaves = jax.tree.leaves_with_path(to_host(state))
-    loaded = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
-    with np.load(FOLDER / "states" / f"{name}.npz") as stored:
-        for field in set(stored) - {"format", "kind"}:
-            # A migration may add rows to an array, but loses none.
-            held = loaded[field][tuple(map(slice, stored[field].shape))]
-            np.testing.assert_array_equal(held, stored[field], field)
-
-    end = jso.resume(solver, problem, state)
-    assert state.replications < end.replications <= BUDGET
-    assert end.status in (jso.Status.BUDGET_SPENT, jso.Status.CONVERGED)
-    np.testing.assert_allclose(end.x, [2, 0, 3, 1] if problem is ORDERS else OPTIMUM, atol=0.5)
+    stored.assert_opens_whole_and_finishes(FOLDER, name, *RUNS[name])
 
 
 def test_a_stored_state_keeps_its_own_streams_even_when_saved_again(tmp_path):
-    (solver, problem), state = RUNS["RSPLINE"], opened("RSPLINE")
+    solver, problem = RUNS["RSPLINE"]
+    state = stored.opened(FOLDER, "RSPLINE", solver, problem)
     jso.save_state(tmp_path / "again.npz", solver.step(problem, state))
     like = solver.init(problem, jax.random.key(1), BUDGET)
     request = solver.ask(jso.load_state(tmp_path / "again.npz", like=like))
@@ -79,9 +51,7 @@ def test_a_stored_state_keeps_its_own_streams_even_when_saved_again(tmp_path):
 
 def test_the_stored_study_opens_whole_and_reports(tmp_path):
     study = jso.load(FOLDER / "study")
-    study.to_csv(tmp_path / "study.csv")
-    stored = pd.read_csv(FOLDER / "study.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "study.csv")[stored.columns], stored)
+    stored.assert_has_the_stored_rows(study, FOLDER, tmp_path)
     assert len(study.skipped) == len(jso.metrics.final_gap(study)) == 2
     study.report(tmp_path / "report.html")
     assert "limited box" in (tmp_path / "report.html").read_text()

@@ -1,0 +1,74 @@
+"""What release 0.2.0 stored still opens.
+
+Never write these fixtures again. If a test fails, the code needs a migration.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxsimopt as jso
+from tests.released import stored
+from tests.released.cases import OPTIMUM
+from tests.released.cases_v0_2_0 import CALLS, RUNS, Simulator, solve, sweep
+
+FOLDER = Path(__file__).with_name("v0_2_0")
+
+
+def test_every_solver_of_the_release_has_a_stored_state():
+    kinds = {type(RUNS[name][0]).__name__ for name in stored.facts_of_states(FOLDER)}
+    assert stored.recorded_solvers() == kinds
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n == "SPSA" else pytest.mark.slow) for n in RUNS]
+)
+def test_a_stored_state_opens_whole_and_resumes_to_its_budget(name):
+    solver, problem = RUNS[name]
+    solver = solver.adapted_to(problem) if name.startswith("Auto") else solver
+    stored.assert_opens_whole_and_finishes(FOLDER, name, solver, problem)
+
+
+def test_the_stored_study_opens_whole_and_reports(tmp_path):
+    study = jso.load(FOLDER / "study")
+    stored.assert_has_the_stored_rows(study, FOLDER, tmp_path)
+    gaps = jso.metrics.final_gap(study)
+    assert (len(study.skipped), len(gaps)) == (1, 7)
+    assert gaps.select_dtypes(float).notna().all(axis=None)
+    study.report(tmp_path / "report.html")
+    assert "recorded" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Skipped rival")
+def test_the_stored_study_is_known_for_the_same_one(tmp_path):
+    folder = shutil.copytree(FOLDER / "study", tmp_path / "study")
+    stored.assert_has_the_stored_rows(sweep(folder), FOLDER, tmp_path)
+    assert len(list(folder.glob("runs/*"))) == len(list(FOLDER.glob("study/runs/*")))
+
+
+def recorded_objectives(name):
+    lines = (FOLDER / name / "calls.jsonl").read_text().splitlines()
+    return [outputs[0] for line in lines for outputs in json.loads(line)["outputs"]]
+
+
+def test_the_finished_run_gives_its_answer_and_all_its_calls(tmp_path):
+    folder = shutil.copytree(FOLDER / "finished", tmp_path / "run")
+    answer = json.loads((FOLDER / "finished.json").read_text())
+    result = solve(folder, simulator := Simulator())
+    assert result.x.tolist() == answer["x"]
+    assert result.objective.mean == pytest.approx(answer["objective"])
+    assert sorted(result.evaluations["objective"]) == sorted(recorded_objectives("finished"))
+    assert next(simulator.numbers) <= 3  # to tell that it is the same simulator
+
+
+@pytest.mark.slow
+def test_the_unfinished_run_keeps_its_calls_and_spends_the_rest_of_its_budget(tmp_path):
+    folder = shutil.copytree(FOLDER / "unfinished", tmp_path / "run")
+    result = solve(folder, Simulator())
+    assert set(recorded_objectives("unfinished")) < set(result.evaluations["objective"])
+    assert 0.9 * CALLS < result.replications <= CALLS
+    np.testing.assert_allclose(result.x, OPTIMUM, atol=1)
