@@ -1,5 +1,7 @@
 """A digest of the Python values that a function can reach: globals, closures and attributes."""
 
+import collections
+import contextlib
 import dis
 import functools
 import hashlib
@@ -7,10 +9,13 @@ import inspect
 import sys
 import sysconfig
 import types
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxsimopt.base.labels import is_pandas
 
 _PURE_PACKAGES = {"jax", "jaxlib", "jaxsimopt", "math", "numpy", "functools", "builtins"}
 # Names under which those packages draw numbers, read files or look things up at run time.
@@ -44,6 +49,33 @@ class Reach:
         self._visit(root, 0)
         self.digest = self._hash.hexdigest()
         del self._hash, self._seen
+
+    @functools.cached_property
+    def data_bytes(self) -> int:
+        """The size of the arrays that it found, which it keeps alive."""
+        return sum(v.nbytes for v in self._kept if isinstance(v, np.ndarray | jax.Array))
+
+    def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The NumPy arrays and pandas columns that it found, with the user's names for them."""
+        for value in self._kept:
+            if type(value) is np.ndarray or is_pandas(value, "Series"):
+                yield self._name_of(value), np.asarray(value)
+            elif is_pandas(value, "DataFrame"):
+                name = self._name_of(value)
+                yield from ((f"{name}[{n!r}]", np.asarray(column)) for n, column in value.items())
+
+    def _name_of(self, value: Any) -> str:
+        for holder in self._kept:
+            scope: Any = holder if type(holder) is dict else {}
+            if isinstance(holder, types.FunctionType):
+                with contextlib.suppress(ValueError):  # a name not yet bound
+                    cells = (cell.cell_contents for cell in holder.__closure__ or ())
+                    closed = dict(zip(holder.__code__.co_freevars, cells, strict=True))
+                    scope = collections.ChainMap(closed, holder.__globals__)
+            for name, held in list(scope.items()):
+                if held is value:
+                    return str(name)
+        return f"An array of shape {value.shape} that the function reads"
 
     def _note(self, *facts: Any) -> None:
         self._hash.update(repr(facts).encode())

@@ -12,6 +12,7 @@ from jaxsimopt._version import __version__
 from jaxsimopt.cli.listing import list_command
 from jaxsimopt.cli.solving import solve_command
 from jaxsimopt.cli.sweeping import merge_command, report_command, sweep_command
+from jaxsimopt.drivers import program_store
 
 
 class _Commands(click.Group):
@@ -54,6 +55,8 @@ def _keep_compiled_programs() -> None:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         except (OSError, RuntimeError):
             return  # with no writable home, every run compiles
+        # JAX's own limit needs a time stamp beside each entry, which older entries lack.
+        program_store.trim(folder, "*-cache")
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 

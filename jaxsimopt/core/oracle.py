@@ -8,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsimopt.base.labels import Labels
+from jaxsimopt.core.data_precision import warn_of_narrow_bounds, with_large_integers_as_floats
+from jaxsimopt.core.labelled_arrays import with_labelled_arrays
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.snapshot import HiddenDraws, Snapshot, as_pytree
 from jaxsimopt.core.spaces import Mixed, Space
-from jaxsimopt.core.spaces.by_name import ByName, warn_of_ignored_choices
+from jaxsimopt.core.spaces.by_name import ByName
 from jaxsimopt.core.spaces.layout import Layout
+from jaxsimopt.core.spaces.misread_choices import warn_of_misread_choices
 from jaxsimopt.core.spaces.polytope import Polytope
+from jaxsimopt.core.spaces.variables import Choice, entry_labels
+from jaxsimopt.core.traced_oracle import TracedOracle
 from jaxsimopt.engine.jaxprs import point_type
 from jaxsimopt.engine.streams import KEY_WORDS, wrap_words
 
@@ -69,17 +75,38 @@ class ExternalOracle:
 
 def as_it_is_now(function: Any, space: Space, *, keyed: bool = True, on_host: bool = False) -> Any:
     """`function(x, key)`, or `function(x)`, as a pytree that later changes to the model miss."""
-    if isinstance(function, ExternalOracle):
+    if isinstance(function, ExternalOracle | TracedOracle):
         return function
+    function = function.__wrapped__ if isinstance(function, Snapshot) else function
+    function = function.function if isinstance(function, ByName) else as_pytree(function)
+    function = with_labelled_arrays(function, _label_orders(space))
+    function = given = with_large_integers_as_floats(function)
     point = point_type(space)
     if isinstance(space, Mixed):
-        function = function.__wrapped__ if isinstance(function, Snapshot) else function
-        function = function.function if isinstance(function, ByName) else as_pytree(function)
-        if keyed:
-            warn_of_ignored_choices(function, space._layout, jax.eval_shape(jax.random.key, 0))
+        if not on_host:
+            key = [jax.eval_shape(jax.random.key, 0)] * keyed
+            warn_of_misread_choices(function, space._layout, *key)
         function, space = ByName(function, space._layout, on_host), space._flat
     whole = isinstance(space, Polytope) and bool(space._whole.any())
-    return Snapshot.of(as_pytree(function), point, keyed=keyed, lattice=whole)
+    snapshot = Snapshot.of(function, point, keyed=keyed, lattice=whole)
+    if keyed:
+        snapshot.warn_of_lost_data(given)
+        if isinstance(space, Polytope) and not space.integer:
+            warn_of_narrow_bounds(space.lower, space.upper)
+    return snapshot
+
+
+def _label_orders(space: Space) -> list[Labels]:
+    """The orders in which a point holds labelled things, and so in which data must hold them."""
+    if not isinstance(space, Mixed):
+        return list(filter(None, [getattr(space, "_labels", None)]))
+    orders = [
+        tuple(v for v in variable.values if isinstance(v, str | int | float))
+        if isinstance(variable, Choice)
+        else entry_labels(variable)
+        for variable in space.variables.values()
+    ]
+    return list(filter(None, orders))
 
 
 def output_count(oracle: Any, point: jax.ShapeDtypeStruct) -> int:

@@ -6,12 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsimopt.base.checks import in_range
+from jaxsimopt.base.checks import in_range, is_traced
 from jaxsimopt.base.precision import working_precision
 from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.oracle import ExternalOracle, as_it_is_now, output_count
+from jaxsimopt.core.snapshot import Snapshot
 from jaxsimopt.core.spaces import Mixed, Space
 from jaxsimopt.core.spaces.layout import Layout
+from jaxsimopt.core.traced_oracle import TracedOracle
 from jaxsimopt.engine.jaxprs import point_type
 
 
@@ -120,6 +122,19 @@ def flat(problem: Problem) -> Problem:
     x0 = x0.astype(np.int32) if space._flat.integer else x0
     view = object.__new__(type(problem))
     vars(view).update(vars(problem), space=space._flat, x0=x0, _layout=space._layout)
+    return view
+
+
+def with_traced_oracle(problem: Problem) -> Problem:
+    """A flat problem with its JAX oracle as a `TracedOracle`, for use in the present precision."""
+    if not isinstance(problem.oracle, Snapshot) or is_traced(problem):
+        return problem
+    try:
+        oracle = TracedOracle.of(problem.oracle, point_type(problem.space))
+    except Exception:  # a fault of the oracle is explained when it is called
+        return problem
+    view = object.__new__(type(problem))
+    vars(view).update(vars(problem), oracle=oracle)
     return view
 
 

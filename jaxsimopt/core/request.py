@@ -145,8 +145,21 @@ class Estimates(Node):
         return jnp.sqrt(self.variance / jnp.maximum(self.successes, 1)[..., None])
 
     def merge(self, other: Self) -> Self:
-        """The moments of two disjoint samples taken together."""
-        return type(self)(*self._moments.merge(other._moments))
+        """The moments of two disjoint samples together, with the gradient if both have one."""
+        return self._merge(other, jnp)
+
+    def _merge(self, other: Self, numpy: Any) -> Self:
+        """`numpy` is `jax.numpy`, or NumPy for arrays on the host."""
+        moments = self._moments.merge(other._moments, numpy)
+        if self.gradient is None or other.gradient is None:
+            return type(self)(*moments)
+        total = numpy.maximum(moments.successes, 1)
+        shares = [(part.successes / total)[..., None, None] for part in (self, other)]
+        terms = [
+            numpy.where(share > 0, share * gradient, 0)
+            for share, gradient in zip(shares, (self.gradient, other.gradient), strict=True)
+        ]
+        return type(self)(*moments, numpy.where(sum(shares) > 0, sum(terms), numpy.nan))
 
     @property
     def _moments(self) -> Moments:

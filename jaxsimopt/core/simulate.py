@@ -14,7 +14,7 @@ from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.spaces.float64 import inside
-from jaxsimopt.engine.chunking import measure
+from jaxsimopt.engine.chunking import OracleSize, measure
 from jaxsimopt.engine.jaxprs import point_type
 from jaxsimopt.engine.moments import row_moments
 from jaxsimopt.engine.replication import traced
@@ -73,11 +73,10 @@ def simulate(problem: Problem, request: Request, *, width: int | None = None) ->
     )
 
 
-def is_cheap(problem: Problem) -> bool:
-    """Whether a replication of a JAX oracle costs no more than the bookkeeping around it."""
-    point = point_type(problem.space)
-    program, parameters = traced(replicate, problem.oracle, point)
-    return measure(program, [False] * len(parameters) + [True] * 3).cheap
+def replication_size(problem: Problem) -> OracleSize:
+    """The cost of one replication of a JAX oracle, as far as its program shows."""
+    program, parameters = traced(replicate, problem.oracle, point_type(problem.space))
+    return measure(program, [False] * len(parameters) + [True] * 3)
 
 
 def sample_moments(

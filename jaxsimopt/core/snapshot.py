@@ -22,12 +22,14 @@ import numpy as np
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.reach import Reach
+from jaxsimopt.core.data_precision import warn_of_lost_data
 from jaxsimopt.engine import wide_integers
 from jaxsimopt.engine.digest import Digest, own_constants
 from jaxsimopt.engine.jaxprs import bare_type, names_hold
 from jaxsimopt.engine.streams import KEY_WORDS, wrap_words
 
-_PROGRAMS_KEPT = 32  # a limit: each holds a copy of its model's data
+_PROGRAMS_KEPT = 32  # a limit
+_BYTES_KEPT = 2**24  # a limit on the data that those programs close over, but for the latest one's
 
 # JAX keeps its traces of jitted helpers and loop bodies; under a new value of this, it has none.
 _EPOCH = jax.make_user_context(0)
@@ -63,6 +65,8 @@ def as_pytree(function: Any) -> Any:
 
 class _Program:
     """One trace of a function, for arguments of the types in `signature`."""
+
+    opened: Any = None  # what `TracedOracle` has made of it
 
     def __init__(self, function: Any, point: Any, keyed: bool, lattice: bool, reach: Reach) -> None:
         leaves, structure = jax.tree.flatten(function)
@@ -101,22 +105,19 @@ class _Program:
             else:
                 raise HiddenDraws
         own_constants(self.closed)
-        self.text, widened = digest.text, lattice and reach.users_code
-        if widened:
+        self.text, self.widened = digest.text, lattice and reach.users_code
+        if self.widened:
             self._widen(arguments)
         # Python that runs later is known only by the function that it came from, and its state.
         self.source = None if names_hold() and digest.whole else (structure, reach.digest)
-        self.identity = digest.text, self.outputs, widened, self.source
+        self.identity = digest.text, self.outputs, self.widened, self.source
         self.repeatable &= not digest.traced
         # Values of an enclosing `jit` or `vmap` become leaves, so that they are seen as arguments.
         self.enclosing = [value for value in self.closed.consts if is_traced(value)]
 
     def _widen(self, arguments: list[Any]) -> None:
         def call(leaves: list[Any], x: Any, *key: Any) -> list[Any]:
-            # Among reals, an integer is watched from where it is converted.
-            x = wide_integers.Wide(x) if x.dtype == jnp.int32 else x
-            results = wide_integers.evaluate(self.closed, [*leaves, x, *key])
-            return [wide_integers.true_value(result) for result in results]
+            return wide_integers.true_outputs(self.closed, leaves, x, *key)
 
         with jax.numpy_rank_promotion("allow"), _mesh_for(self.reach):
             self.closed = jax.make_jaxpr(call)(*arguments)
@@ -171,9 +172,13 @@ def _program(function: Any, point: Any, keyed: bool, lattice: bool) -> _Program:
     if program.repeatable:
         with _LOCK:
             _RECENT[key] = program
-            if len(_RECENT) > _PROGRAMS_KEPT:
+            while len(_RECENT) > _PROGRAMS_KEPT or _older_bytes() > _BYTES_KEPT:
                 _RECENT.popitem(last=False)
     return program
+
+
+def _older_bytes() -> int:
+    return sum(program.reach.data_bytes for program in list(_RECENT.values())[:-1])
 
 
 class _Structure:
@@ -228,7 +233,14 @@ class Snapshot:
         if ours and own.keyed:
             ours = getattr(arguments[1], "dtype", None) == _key_type().dtype
         if not ours or not isinstance(arguments[0], jax.Array):
-            return self.__wrapped__(*arguments, **named)
+            return self._called_directly(*arguments, **named)
+        point = jax.ShapeDtypeStruct(arguments[0].shape, arguments[0].dtype)
+        program, leaves, enclosing = self.traced_for(point)
+        return program([leaves, *arguments], enclosing)
+
+    def traced_for(self, point: jax.ShapeDtypeStruct) -> tuple[_Program, list[Any], list[Any]]:
+        """The program in the present precision, the function's leaves, and enclosing values."""
+        own = self._structure
         if own.altered:
             raise ValueError(
                 "The model in this process is not the one that the Problem was built from: a "
@@ -236,14 +248,41 @@ class Snapshot:
                 "Bind such values with jax.tree_util.Partial, and build the Problem again."
             )
         program, count = own.program, own.tree.num_leaves
-        given, enclosing = [self._leaves[:count], *arguments], self._leaves[count:]
-        if program is None or program.signature != _signature(given):
-            point = jax.ShapeDtypeStruct(arguments[0].shape, arguments[0].dtype)
+        leaves, enclosing = self._leaves[:count], self._leaves[count:]
+        types = _signature([leaves, point, *[_key_type()] * own.keyed])
+        if program is None or program.signature != types:
             among_reals = program is not None and program.signature[1 + count][1] != jnp.int32
             lattice = own.lattice and (among_reals or point.dtype == jnp.int32)
             program = _program(self.__wrapped__, point, own.keyed, lattice)
             enclosing = program.enclosing
-        return program(given, enclosing)
+        return program, leaves, enclosing
+
+    def _called_directly(self, *arguments: Any, **named: Any) -> Any:
+        """The function's own result, except that the products of a lattice point do not wrap."""
+        own, function = self._structure, self.__wrapped__
+        if not own.lattice or named or len(arguments) != 1 + own.keyed:
+            return function(*arguments, **named)
+        (x, *key), program = arguments, own.program
+        if isinstance(x, np.ndarray) and x.dtype == np.int32:
+            x = x.astype(np.int64)  # which is all that a function written in NumPy needs
+        if program is None or not program.widened or program.closed.effects:
+            return function(x, *key)
+        if isinstance(x, jax.core.Tracer):
+            return wide_integers.call(function, x, *key)
+        plain = function(x, *key)
+        point = function.coordinates(x) if hasattr(type(function), "coordinates") else x
+        shape, dtype = program.signature[1 + own.tree.num_leaves]
+        if is_traced(point) or np.shape(point) != shape:
+            return plain
+        if dtype == np.int32 and (np.asarray(point) % 1).any():  # a point between the integers
+            return plain
+        true = _compiled_call(self, np.asarray(point, dtype), *key)
+        return true if is_traced(true) or not _close(plain, true) else plain
+
+    def warn_of_lost_data(self, function: Any) -> None:
+        """`function` has this snapshot's leaves, under the names that the user knows."""
+        if (program := self._structure.program) is not None:
+            warn_of_lost_data(function, program.closed, program.reach)
 
     def remembered(self, question: Any, answer: Any) -> Any:
         """`answer()`, which depends only on the program, the leaves' shapes and the question."""
@@ -272,6 +311,14 @@ class Snapshot:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Snapshot":
         return Snapshot(self._structure, copy.deepcopy(self._leaves, memo))
+
+
+_compiled_call = jax.jit(Snapshot.__call__)
+
+
+def _close(first: Any, second: Any) -> bool:
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(np.allclose(a, b, equal_nan=True) for a, b in pairs)
 
 
 def _platform() -> str:

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsimopt.base import deadline
+from jaxsimopt.core import checking
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Request
 from jaxsimopt.core.simulate import sample_moments
+from jaxsimopt.drivers import programs
 from jaxsimopt.engine import faults
 from jaxsimopt.engine.jaxprs import point_type
 from jaxsimopt.engine.streams import as_key
@@ -26,6 +29,12 @@ def _flags(oracle: Any, x: Any, key_words: Any) -> Any:
     program = _program(oracle, x)
     found = faults.evaluate(program, [*jax.tree.leaves(oracle), x, key_words])[1]
     return jnp.array([found.get(words, False) for words in faults.possible(program)], float)
+
+
+@jax.jit
+def _shares(oracle: Any, request: Request) -> Any:
+    """For each row, the share of its replications that meet each fault."""
+    return sample_moments(_flags, oracle, request).mean
 
 
 def faults_at(problem: Problem, x: Any, key_words: np.ndarray, replications: int) -> str:
@@ -54,5 +63,10 @@ def _met(problem: Problem, points: np.ndarray, key_words: np.ndarray, replicatio
     if not (possible := _possible(problem)):
         return ""
     request = Request(points.astype(problem.space.dtype), key_words, replications)
-    shares = np.asarray(sample_moments(_flags, problem.oracle, request).mean).max(axis=0)
+    try:
+        search = programs.ready(_shares, problem.oracle, request)
+        checking.charge(len(points) * replications)
+    except deadline.TimeIsUp:
+        return ""
+    shares = np.asarray(search(problem.oracle, request)).max(axis=0)
     return " ".join(words for words, share in zip(possible, shares, strict=True) if share > 0)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.precision import working_precision
 from jaxsimopt.base.pytree import Node
 from jaxsimopt.core.oracle import ConstraintsDiscovered, SimulationError
@@ -21,12 +22,14 @@ from jaxsimopt.core.spaces.float64 import inside
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers import programs
 from jaxsimopt.drivers.host_search import RunEnded, Search
+from jaxsimopt.drivers.pacing import Pace
 from jaxsimopt.drivers.stepping import (
     Packed,
     Start,
     first_step,
     oracle_options,
     oracle_step,
+    prepare_steps,
     solver_step,
 )
 from jaxsimopt.interop import ledger
@@ -34,6 +37,7 @@ from jaxsimopt.interop.host_solver import HostSolver
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
+_FIRST_PIECE = 256  # derived: replications that fill the widest chunk of a CPU
 
 
 class Step(NamedTuple):
@@ -84,14 +88,22 @@ def run_on_host(
         solver, problem.space, problem.x0, key_words, np.int32(budget), checkpoints, structure
     )
     with precision():
+        _prepare(start, problem)
         left, request, run, settings = programs.call(first_step, start, options=programs.RUNS_ONCE)
-    spent, status, tell, model = 0, None, None, problem.blind()
+    spent, status, model = 0, None, problem.blind()
+    ask: Any = None
+    tell: Any = None
     options = None if problem.external else oracle_options(model)
+    pace = Pace(_FIRST_PIECE)
+
+    def compiled_piece(counts: np.ndarray, offsets: np.ndarray) -> Estimates:
+        buffers = Packed.on_host(asked.replace(counts=counts, offsets=offsets)).buffers
+        return ask(model, request.replace(buffers=buffers)).fetched()
 
     def trace() -> Trace:
         with precision():
             found = run.fetched().trace(np)
-            state = programs.call(_state, run, options=programs.RUNS_ONCE)
+            state = jax.device_put(jax.device_get(run).opened().state)
         points = inside(problem.space, found.history.x) if problem.external else found.history.x
         history = found.history.replace(x=points)
         return Trace(points[-1], spent, int(status or found.status), state, history)
@@ -105,23 +117,27 @@ def run_on_host(
             if stop.is_set():
                 raise InterruptedError
             asked = request.fetched()
+            estimates: Estimates | None
             if problem.external:
                 estimates = simulate(problem, asked)
-                answer = Packed.on_host(estimates)
             else:
-                answer = programs.call(oracle_step, model, request, options=options)
-                estimates = answer.fetched()
+                ask = ask or programs.ready(oracle_step, model, request, options=options)
+                estimates = pace.evaluate(compiled_piece, asked.counts, asked.offsets)
+            done = 0 if estimates is None else int(estimates.count.sum())
+            spent += done
+            report(done)
+            if estimates is None or done < asked.counts.sum():
+                raise deadline.TimeIsUp
+            answer = Packed.on_host(estimates)
             with precision():
                 tell = tell or programs.ready(
                     solver_step, settings, run, answer, options=programs.BOOKKEEPING
                 )
                 left, request, run = tell(settings, run, answer)
-            before, spent = spent, spent + int(estimates.count.sum())
-            report(spent - before)
             status = watch(Step(spent, recommended, asked.points, estimates)) if watch else None
             if status and not np.asarray(left):
                 status = None  # the run had ended by itself
-    except ledger.TimeIsUp:
+    except deadline.TimeIsUp:
         status = Status.TIME_LIMIT
     except (SimulationError, KeyboardInterrupt) as error:
         error.trace, error.solver = trace(), solver  # type: ignore[union-attr]
@@ -137,12 +153,24 @@ def run_on_host(
     return trace()
 
 
+def _prepare(start: Start, problem: Problem) -> None:
+    """Let the programs of a run on a JAX oracle compile side by side."""
+    if programs.available() and not problem.external:
+        prepare_steps(start, problem.blind())
+
+
 def needs_host(solver: Solver, problem: Problem) -> bool:
     return problem.external or isinstance(solver, HostSolver)
 
 
-class _Ending(Node):
-    """All the state that a `HostSolver` leaves."""
+def unstarted(x: np.ndarray, checkpoints: np.ndarray, status: Status, spent: int = 0) -> Trace:
+    """The trace of a run that stands at `x`, and whose solver has taken no step."""
+    history = History(checkpoints, np.tile(x, (len(checkpoints), 1)))
+    return Trace(x, spent, int(status), Ending(0), history)
+
+
+class Ending(Node):
+    """All the state that a `HostSolver` leaves, or a solver that never started."""
 
     failures: int
 
@@ -167,7 +195,7 @@ def _run_optimiser(
 
     def trace(status: Status) -> Trace:
         history = History(checkpoints, search._history)
-        return Trace(history.x[-1], search.spent, int(status), _Ending(search._failures), history)
+        return Trace(history.x[-1], search.spent, int(status), Ending(search._failures), history)
 
     search = Search(problem, key_words, checkpoints, after_step)
     try:
@@ -176,7 +204,7 @@ def _run_optimiser(
         status = search._ending or (Status.CONVERGED if search.remaining else Status.BUDGET_SPENT)
     except RunEnded as end:
         status = end.status
-    except ledger.TimeIsUp:
+    except deadline.TimeIsUp:
         status = Status.TIME_LIMIT
     except KeyboardInterrupt as interrupt:
         interrupt.trace = trace(Status.INTERRUPTED)  # type: ignore[attr-defined]
@@ -192,8 +220,3 @@ def _run_optimiser(
         )
     report(search.remaining)
     return trace(status)
-
-
-@jax.jit
-def _state(run: Packed) -> Any:
-    return run.opened().state

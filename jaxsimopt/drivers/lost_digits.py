@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsimopt.base import deadline
+from jaxsimopt.core import checking
 from jaxsimopt.core.oracle import replicate
 from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.spaces import Permutations
@@ -33,11 +35,13 @@ def warn_of_lost_digits(problem: Problem, x: Any, mean: float, deviation: float)
         return
     x = np.asarray(x, problem.space.dtype)
     words = seed_words(0, Purpose.ESTIMATE, range(_PROBES))
-    output, sums = jax.device_get(
-        programs.call(
-            _probe, problem.blind(), x, _moves(problem, x), words, options=programs.RUNS_ONCE
-        )
-    )
+    try:
+        arguments = problem.blind(), x, _moves(problem, x), words
+        probe = programs.ready(_probe, *arguments, options=programs.RUNS_ONCE)
+        checking.charge(_PROBES)
+    except deadline.TimeIsUp:
+        return
+    output, sums = jax.device_get(probe(*arguments))
     for large, small in (np.asarray(pair, float) for pair in sums):
         size = abs(large[0])
         if not np.isfinite([large, small, output]).all() or np.ptp(large) > 0:

@@ -11,6 +11,7 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimopt.base.atomic import write_atomically
+from jaxsimopt.base.atomic import remove_partial_files, write_atomically
 
 _MOST_BYTES = 2**29  # limit: past it, the programs used longest ago go
 _PLAIN = (type(None), bool, int, float, str)
 _CONTAINERS = (tuple, list, dict, type(None))
+_WRITING = threading.Lock()
 
 
 class _Indescribable(Exception):
@@ -139,12 +141,24 @@ def save(path: Path, executable: Any, notes: Any) -> None:
 
         content = pickle.dumps((serialize(executable), notes))
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        write_atomically(path, hashlib.sha256(content).digest() + content)
-        path.chmod(0o600)
-        kept = [(entry.stat(), entry) for entry in path.parent.glob("*.program")]
-        excess = sum(status.st_size for status, _ in kept) - _MOST_BYTES
-        for status, entry in sorted(kept, key=lambda pair: pair[0].st_mtime):
-            if excess <= 0:
-                break
-            entry.unlink()
-            excess -= status.st_size
+        with _WRITING:
+            # A file that another process is still writing may go too, which costs it a compile.
+            remove_partial_files(path.parent, older_than=0)
+            write_atomically(path, hashlib.sha256(content).digest() + content)
+            path.chmod(0o600)
+            trim(path.parent, "*.program")
+
+
+def trim(folder: Path, pattern: str) -> None:
+    """Keep a cache's files within the size limit, by removing those that were used longest ago."""
+    kept = []
+    for path in folder.glob(pattern):
+        with contextlib.suppress(OSError):  # another process has just removed it
+            kept.append((path.stat(), path))
+    excess = sum(status.st_size for status, _ in kept) - _MOST_BYTES
+    for status, path in sorted(kept, key=lambda pair: max(pair[0].st_mtime, pair[0].st_atime)):
+        if excess <= 0:
+            break
+        with contextlib.suppress(OSError):
+            path.unlink()
+        excess -= status.st_size

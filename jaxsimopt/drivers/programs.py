@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.base.compat import UNOPTIMISED, compiled
 from jaxsimopt.drivers import program_store
@@ -119,7 +120,7 @@ class Program:
     @property
     def on_leaves(self) -> Callable[..., list[Any]]:
         """The function from the arguments' leaves to the result's, for a loop to call cheaply."""
-        if self._executable.result() is None:  # a stored program that would not load
+        if deadline.result(self._executable) is None:  # a stored program that would not load
             function, arguments, options = self._again
             again: Future[Any] = Future()
             again.set_result(compiled(self._lower(function, arguments), options))
@@ -157,6 +158,7 @@ def prepare(function: Callable[..., Any], *arguments: Any, options: Any = None) 
     key = structure, repr([(t.shape, _name(t.dtype), t.weak_type) for t in types]), affecting
     with _LOCK:
         if (function, key) not in _PROGRAMS:
+            deadline.check()
             _PROGRAMS[function, key] = Program(function, arguments, key, options or {})
         _PROGRAMS.move_to_end((function, key))
         if len(_PROGRAMS) > _KEPT:

@@ -21,9 +21,9 @@ from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.run import Progress
-from jaxsimopt.core.simulate import is_cheap, simulate
+from jaxsimopt.core.simulate import replication_size, simulate
 from jaxsimopt.core.solver import Solver
-from jaxsimopt.drivers.programs import BOOKKEEPING, RUNS_ONCE, prepare
+from jaxsimopt.drivers.programs import BOOKKEEPING, RUNS_ONCE, Program, prepare
 from jaxsimopt.engine.streams import as_key, generator_of, wrap_words
 
 # Counted in steps, not seconds: the two programs may round differently, and a seed must not.
@@ -141,6 +141,14 @@ def solver_step(settings: Packed, run: Packed, answer: Packed) -> tuple[Array, P
     return _handed_on(solver, _each_run(step, lone, progress, answer.opened()))
 
 
+def prepare_steps(start: Start, problem: Problem) -> tuple[Program, Program, Program]:
+    """Begin to compile `first_step`, `oracle_step` and `solver_step`. The problem is blind."""
+    first = prepare(first_step, start, options=RUNS_ONCE)
+    _, request, run, settings = first.outputs
+    oracle = prepare(oracle_step, problem, request, options=oracle_options(problem))
+    return first, oracle, prepare(solver_step, settings, run, oracle.outputs, options=BOOKKEEPING)
+
+
 def run_apart(
     solver: Solver,
     problem: Problem,
@@ -158,10 +166,7 @@ def run_apart(
     structure = solver._structure(problem, int(checkpoints[-1]))
     start = Start(solver, problem.space, problem.x0, key_words, budgets, checkpoints, structure)
     problem = problem.blind()
-    first = prepare(first_step, start, options=RUNS_ONCE)
-    _, request, run, settings = first.outputs
-    oracle = prepare(oracle_step, problem, request, options=oracle_options(problem))
-    step = prepare(solver_step, settings, run, oracle.outputs, options=BOOKKEEPING)
+    first, oracle, step = prepare_steps(start, problem)
     meanwhile()
 
     left, request, run, settings = first(start)
@@ -195,4 +200,4 @@ def so_far_on_interrupt(progress: Callable[[], Progress]) -> Iterator[None]:
 
 def oracle_options(problem: Problem) -> dict[str, Any]:
     """A cheap oracle is mostly bookkeeping."""
-    return BOOKKEEPING if is_cheap(problem) else {}
+    return BOOKKEEPING if replication_size(problem).cheap else {}

@@ -73,9 +73,11 @@ class Digest:
 
     def _parameter(self, name: str, value: Any) -> None:
         value = getattr(value, "rule", value)  # `custom_vmap` wraps its rule
-        if any(True for _ in jaxprs_in_params({name: value})):
-            for part in value if isinstance(value, tuple) else [value]:
-                self._program(part)
+        if hasattr(value, "eqns"):
+            self._program(value)
+        elif any(True for _ in jaxprs_in_params({name: value})):  # a tuple that holds programs
+            for part in value:
+                self._parameter(name, part)
         elif isinstance(value, np.ndarray | jax.Array):
             self._constant(value)
         elif type(value).__module__.startswith("jax") and hasattr(value, "key_shape"):

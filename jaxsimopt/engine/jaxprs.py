@@ -1,6 +1,7 @@
 """What the interpreters of traced programs share, and what varies with JAX's version."""
 
 import functools
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,8 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxsimopt.base.compat import jaxprs_in_params
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 # Operations that the analyses of a program must recognise, and know only by these names.
 _UNARY = "ceil floor neg round sign square stop_gradient"
@@ -59,6 +62,12 @@ def names_hold() -> bool:
             stacklevel=1,
         )
     return not lost
+
+
+def is_jax_code(program: Any) -> bool:
+    """Whether a program was traced from a function of JAX's own. A user's may have its name."""
+    source = getattr(getattr(program, "jaxpr", program).debug_info, "func_src_info", "")
+    return f" at {JAX_FOLDER}" in str(source)
 
 
 def point_type(space: Any) -> jax.ShapeDtypeStruct:

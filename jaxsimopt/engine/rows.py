@@ -37,19 +37,19 @@ class Moments(NamedTuple):
     def successes(self) -> Array:
         return self.replications - self.failures
 
-    def merge(self, other: "Moments") -> "Moments":
+    def merge(self, other: "Moments", numpy: Any = jnp) -> "Moments":
         """Those of two disjoint samples taken together (Chan, Golub and LeVeque)."""
         mine, theirs = self.successes[..., None], other.successes[..., None]
-        share = theirs / jnp.maximum(mine + theirs, 1)
-        gap = jnp.where((mine > 0) & (theirs > 0), other.mean - self.mean, 0)
+        share = theirs / numpy.maximum(mine + theirs, 1)
+        gap = numpy.where((mine > 0) & (theirs > 0), other.mean - self.mean, 0)
         # Weights rather than sums of squares, which would overflow float32 sooner.
-        freedom = jnp.maximum(mine + theirs - 1, 1)
+        freedom = numpy.maximum(mine + theirs - 1, 1)
         variance = (
-            self.variance * (jnp.maximum(mine - 1, 0) / freedom)
-            + other.variance * (jnp.maximum(theirs - 1, 0) / freedom)
+            self.variance * (numpy.maximum(mine - 1, 0) / freedom)
+            + other.variance * (numpy.maximum(theirs - 1, 0) / freedom)
             + gap**2 * (share * mine / freedom)
         )
-        mean = jnp.where(mine > 0, self.mean + share * gap, other.mean)
+        mean = numpy.where(mine > 0, self.mean + share * gap, other.mean)
         return Moments(
             self.replications + other.replications, mean, variance, self.failures + other.failures
         )

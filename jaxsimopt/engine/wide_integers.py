@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.engine.dataflow import data_operands
 from jaxsimopt.engine.jaxprs import apply_equation, interpret, scan_counts
 
 _PERIOD = 2.0**32  # derived: of int32 arithmetic
@@ -24,15 +25,6 @@ _MOVING |= {"pad", "select_n", "gather", "dynamic_slice", "dynamic_update_slice"
 _MOVING |= {"copy", "split", "stack", "unstack", "tile", "stop_gradient"}
 _ORDERING = {"max", "min", "abs", "sign", "clamp", "div", "reduce_max", "reduce_min", "cummax"}
 _ORDERING |= {"cummin", "lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin"}
-# The operands that are data, where the others are indices.
-_DATA = {
-    "select_n": slice(1, None),
-    "gather": slice(1),
-    "dynamic_slice": slice(1),
-    "dynamic_update_slice": slice(2),
-    "scatter": slice(0, 3, 2),
-    "scatter-add": slice(0, 3, 2),
-}
 
 
 class Wide(NamedTuple):
@@ -76,6 +68,20 @@ def evaluate(program: Any, inputs: Sequence[Any]) -> list[Any]:
     return interpret(program, inputs, _equation)
 
 
+def true_outputs(program: Any, parameters: Sequence[Any], x: Array, *rest: Any) -> list[Any]:
+    """The unwrapped outputs of a program that takes parameters, a point, and perhaps a key."""
+    # Among reals, an integer is watched from where it is converted.
+    point = Wide(x) if x.dtype == jnp.int32 else x
+    return [true_value(result) for result in evaluate(program, [*parameters, point, *rest])]
+
+
+def call(function: Callable[..., Any], x: Array, *rest: Any) -> Any:
+    """`function(x, *rest)`, by way of its program."""
+    program, shapes = jax.make_jaxpr(lambda x: function(x, *rest), return_shape=True)(x)
+    with jax.numpy_rank_promotion("allow"):
+        return jax.tree.unflatten(jax.tree.structure(shapes), true_outputs(program, [], x))
+
+
 def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "mul" and equation.invars[0] is equation.invars[1]:
@@ -90,7 +96,7 @@ def _equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     results = apply_equation(jaxpr, equation, *map(bits, operands))
     if name == "convert_element_type":
         return [_converted(operands[0], results[0])]
-    data = range(len(operands))[_DATA.get(name, slice(None))]
+    data = data_operands(equation)
     if not any(isinstance(operands[i], Wide) for i in data):
         # An entry of a table that the point picks is as good as a coordinate.
         return [_marked(result) for result in results] if wide else results

@@ -2,17 +2,23 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsimopt.base.checks import is_traced
 from jaxsimopt.events.part import Part
+
+_SPLIT = 2**16  # derived: each half of an integer that is split here is exact as a float
 
 
 class Time(Part):
     """A moment, held as the sum of two floats, which doubles its digits.
 
     A time plus a duration is a time, and a time less a time is a plain duration. It compares with
-    times and numbers, and `value` is the nearest float.
+    times and numbers, and `value` is the nearest float. It keeps the digits of an integer or a
+    Python number that it is made from.
 
     >>> late = jso.events.Time(1e8)
     >>> float((late + 0.25) - late)
@@ -25,8 +31,19 @@ class Time(Part):
     __array_priority__ = 1000  # so that `duration + time` comes here
 
     def __init__(self, value: Any = 0.0) -> None:
-        value = jnp.asarray(value, float)
-        self._set(value=value, _rest=jnp.zeros_like(value))
+        if isinstance(value, Time):
+            self._set(value=value.value, _rest=value._rest)
+        elif not isinstance(value, jax.Array) and not is_traced(value):
+            exact = np.asarray(value, float)
+            nearest = exact.astype(jnp.result_type(float))
+            rest = np.subtract(exact, nearest, np.zeros_like(exact), where=np.isfinite(nearest))
+            self._set(value=jnp.asarray(nearest), _rest=jnp.asarray(rest, float))
+        elif jnp.issubdtype((value := jnp.asarray(value)).dtype, jnp.integer):
+            low = value % _SPLIT if value.dtype.itemsize > 2 else value
+            whole = Time((value - low).astype(float)) + low
+            self._set(value=whole.value, _rest=whole._rest)
+        else:
+            self._set(value=value.astype(float), _rest=jnp.zeros(value.shape))
 
     def __add__(self, duration: Any) -> "Time":
         if isinstance(duration, Time):

@@ -20,6 +20,7 @@ from jaxsimopt.events.part import Part, condition, named_parts
 Step = Callable[[Any, Calendar, Event], tuple[Any, Calendar]]
 _MAX_EVENTS = 1_000_000  # a limit: seconds of work for a chunk that never ends
 _MOST_EVENTS = 2**24  # a limit: the calendar's tickets, up to 127 a step, must fit in int32
+_MOST_ROUNDING = 2**-7  # a limit, which keeps whole times exact however late the horizon is
 
 
 class _Run(NamedTuple):
@@ -49,7 +50,8 @@ def run(
 
     Args:
         state: Any pytree, of parts and of your own arrays.
-        horizon: Events up to this time are handled, and the clock is then set to it.
+        horizon: Events up to this time are handled, and the clock is then set to it. An event that
+            misses it only by the rounding of its delays is handled too.
         events: How many events to handle.
         until: A test of the state, such as `lambda state: state["waits"].count >= 1000`.
 
@@ -65,6 +67,7 @@ def run(
     in_range("events", events, least=0)
     in_range("horizon", horizon, least=0)
     step = jax.jit(functools.partial(_checked, step))
+    latest = None if horizon is None else _with_rounding(horizon)
 
     def ahead(now: _Run) -> tuple[Array, Array, Array]:
         """The next event's slot, whether it is wanted, and whether only the horizon bars it."""
@@ -73,8 +76,8 @@ def run(
         if until is not None:
             open_ &= ~condition(until(now.state))
         due = delay < jnp.inf
-        if horizon is not None:
-            due &= delay <= horizon - now.calendar.now
+        if latest is not None:
+            due &= delay <= latest - now.calendar.now
         return slot, open_ & due, open_ & ~due
 
     def looked(now: _Run) -> tuple[_Run, Array, Array]:
@@ -111,6 +114,16 @@ def run(
     return _spoilt_by(found, (end.state, calendar))
 
 
+def _with_rounding(horizon: Any) -> Time:
+    """The latest time that counts as the horizon.
+
+    A delay such as 0.1 is rounded, so 240 of them may pass 24 by a rounding of the whole sum.
+    """
+    time = Time(horizon)
+    rounding = jnp.minimum(jnp.finfo(time.value.dtype).eps * time.value, _MOST_ROUNDING)
+    return time._with(_rest=time._rest + rounding)
+
+
 def _checked(step: Step, state: Any, calendar: Calendar, event: Event) -> tuple[Any, Calendar]:
     result = step(state, calendar, event)
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Calendar)):
@@ -129,6 +142,12 @@ def _promoted(step: Step, state: Any, calendar: Calendar) -> Any:
         raise TypeError(
             f"step must return a state of the form that it was given, {forms[0]}, not {forms[1]}."
         )
+    state = jax.tree.map(
+        lambda a, b: a._shaped_like(b) if isinstance(a, Part) else a,
+        state,
+        after,
+        is_leaf=lambda node: isinstance(node, Part),
+    )
     return jax.tree.map(lambda a, b: a if a.dtype == b.dtype else a.astype(b.dtype), state, after)
 
 

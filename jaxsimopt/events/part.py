@@ -19,6 +19,10 @@ class Part(Node):
         vars(part).update(vars(self), **changes)
         return part
 
+    def _shaped_like(self, later: Self) -> Self:
+        """This part with the shapes that it has after a step, which a loop must keep throughout."""
+        return self
+
     def _faults(self) -> dict[str, Array]:
         """What may have gone wrong, as the end of a sentence about the part, and whether it has."""
         return {}

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.pytree import static
+from jaxsimopt.events.clock import Time
 from jaxsimopt.events.part import Part, checked_capacity, condition, fitted, slots, where_slots
 
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -112,28 +113,45 @@ class Queue(Part):
 class PriorityQueue(Queue):
     """The least `priority` first, and among equals the first to come.
 
-    A push costs time for every slot of the capacity.
+    A priority is a number, a `Time`, or a tuple of those, which is compared entry by entry.
+    Integers are compared exactly. A push costs time for every slot of the capacity.
 
     >>> queue = jso.events.PriorityQueue(8, like=0).push(7, priority=2).push(9, priority=1)
     >>> int(queue.first)
     9
     """
 
+    # A row for each slot, with two columns for each entry of a priority: those of its `Time`.
+    # The first push of a longer tuple adds columns.
     _priorities: Array
 
     def __init__(self, capacity: int, like: Any = None) -> None:
         super().__init__(capacity, like)
-        self._set(_priorities=jnp.zeros(self._capacity))
+        self._set(_priorities=jnp.zeros((self._capacity, 2)))
 
     def push(self, item: Any = None, priority: Any = 0.0, *, when: Any = True) -> Self:
-        (fits, grown), ranks = self._grown(when), self._ranks()
-        rank = jnp.sum((ranks < self.length) & (self._priorities <= priority))
+        times = map(Time, priority if isinstance(priority, tuple | list) else [priority])
+        new = jnp.stack([part for time in times for part in (time.value, time._rest)])
+        wide = self._with_columns(len(new))
+        new = jnp.pad(new, (0, wide._priorities.shape[-1] - len(new)))
+        not_later = jnp.ones(self._capacity, bool)
+        for column, entry in zip(wide._priorities.T[::-1], new[::-1], strict=True):
+            not_later = (column < entry) | ((column == entry) & not_later)
+        (fits, grown), ranks = wide._grown(when), self._ranks()
+        rank = jnp.sum((ranks < self.length) & not_later)
         queue, chosen = grown._moved(fits & (ranks > rank), 1), fits & (ranks == rank)
         return queue._with(
             _items=where_slots(chosen, fitted(item, self._items), queue._items),
-            _priorities=jnp.where(chosen, jnp.asarray(priority, float), queue._priorities),
+            _priorities=where_slots(chosen, new, queue._priorities),
         )
 
+    def _with_columns(self, count: int) -> Self:
+        added = max(0, count - self._priorities.shape[-1])
+        return self._with(_priorities=jnp.pad(self._priorities, ((0, 0), (0, added))))
+
+    def _shaped_like(self, later: Self) -> Self:
+        return self._with_columns(later._priorities.shape[-1])
+
     def _moved(self, filled: Array, by: int) -> Self:
-        priorities = jnp.where(filled, jnp.roll(self._priorities, by), self._priorities)
+        priorities = where_slots(filled, jnp.roll(self._priorities, by, 0), self._priorities)
         return super()._moved(filled, by)._with(_priorities=priorities)

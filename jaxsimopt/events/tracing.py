@@ -43,7 +43,7 @@ def trace(problem: Problem, x: Any, *, seed: int = 0, replication: int = 0) -> "
     key = jax.random.fold_in(stream, whole_number("replication", replication, least=0))
     with recording.rows() as rows:
         try:
-            jax.block_until_ready(problem.oracle(x, key))
+            jax.block_until_ready(problem.oracle.__wrapped__(x, key))
         except OverflowError as fault:
             warnings.warn(str(fault), RuntimeWarning, stacklevel=2)
     if not rows:

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsimopt.core import checking
 from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.spaces.polytope import Polytope
+from jaxsimopt.drivers.pacing import Pace
 from jaxsimopt.front.estimate import Evaluation
 from jaxsimopt.front.pilot import Events
-from jaxsimopt.front.sampling import ROWS, projected, sample_batches, sample_rows
+from jaxsimopt.front.sampling import ROWS, checking_sample, projected, sample_rows
 from jaxsimopt.stats.chance import MATERIAL
 from jaxsimopt.stats.summary import broken, pool_rows
 
@@ -85,8 +87,9 @@ def about_surroundings(
     key_words: np.ndarray,
     progress: float,
     searched: int,
-) -> tuple[list[str], int]:
-    """Look along the axes for a point that is plainly better. Also gives the replications spent.
+    pace: Pace,
+) -> list[str]:
+    """Look along the axes for a point that is plainly better.
 
     The best of a screening is tried again on the answer's own sample, so luck earns it nothing.
     The more replications were `searched`, the smaller a gain counts.
@@ -94,26 +97,31 @@ def about_surroundings(
     points = _surroundings(problem, x)
     _, stderr, count = pool_rows(at_answer)
     if len(points) < 2 or count < 2:
-        return [], 0
-    screened = sample_rows(problem, points, key_words, _SCREENING, at_answer.count.sum())
+        return []
+    # A costly oracle gets no more replications for this than its search had.
+    allowed = max(searched, checking.affordable(problem, _SCREENING * ROWS))
+    screening = min(_SCREENING, max(1, allowed // len(points)))
+    pace.check_time_for(screening * len(points))
+    checking.charge(screening * len(points))
+    screened = sample_rows(problem, points, key_words, screening, at_answer.count.sum())
     usable = (screened.failures == 0) & np.all(screened.mean[:, 1:] <= 0, axis=1)
     rises = np.where(usable, screened.mean[:, 0] - screened.mean[0, 0], np.nan)
-    spent, rises[0] = _SCREENING * len(points), 0
+    rises[0] = 0
     negligible = _NEGLIGIBLE * min(progress if progress > 0 else np.inf, np.nanmax(np.abs(rises)))
     leeway = _BRIEF / np.clip(searched / len(x), _BRIEF, _LONG)
     material = max(_MATERIAL_GAIN * stderr[0] * np.sqrt(leeway * count), leeway * negligible)
     if not -np.nanmin(rises) > material:
-        return [], spent
+        return []
     rival = points[np.nanargmin(rises)]
-    verdict = compare(at_answer, sample_batches(problem, rival, key_words, at_answer.count), None)
+    verdict = compare(
+        at_answer, checking_sample(problem, rival, key_words, at_answer.count, pace), None
+    )
     words = (
         f"The search stopped short: x = {shown(named(problem, rival), threshold=20)} is "
         f"better by {verdict.gain:.4g} on fresh replications. Start again from there, raise the "
         "budget, or narrow the bounds."
     )
-    return [words] * bool(verdict.shown and verdict.gain > material), spent + int(
-        at_answer.count.sum()
-    )
+    return [words] * bool(verdict.shown and verdict.gain > material)
 
 
 def _surroundings(problem: Problem, x: np.ndarray) -> np.ndarray:

@@ -1,24 +1,30 @@
 """Estimating a point's performance on fresh replications."""
 
+import contextlib
 import dataclasses
 import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.checks import whole_number
 from jaxsimopt.base.precision import working_precision
-from jaxsimopt.core.problem import Problem, flat, named, shown
+from jaxsimopt.core import checking
+from jaxsimopt.core.problem import Problem, flat, named, shown, with_traced_oracle
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.spaces import Mixed
 from jaxsimopt.core.status import Status
+from jaxsimopt.drivers.bad_indices import about_indices
 from jaxsimopt.drivers.fault_search import faults_at
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.display import Rows, as_html, as_text, estimate_rows
 from jaxsimopt.front.pilot import Events, find_events
-from jaxsimopt.front.sampling import batch_sizes, sample_batches
+from jaxsimopt.front.sampling import batch_sizes, new_pace, sample_batches
+from jaxsimopt.interop import ledger
+from jaxsimopt.interop.repeating import REPEATS, about_repeats
 from jaxsimopt.stats.summary import Summary, constraint_summary, pool_rows, seen_limits
 
 _LIMIT_DIGITS = 2  # fitted: people write limits such as 0.05, 0.025 or 1 / 365
@@ -31,6 +37,7 @@ class Evaluation:
     Attributes:
         feasibility: The probability that every constraint's true mean is <= 0.
         failures: Replications left out because they gave NaN or infinity.
+        check_replications: Spent besides, on checks of the oracle.
 
     >>> problem = jso.Problem(lambda x, key: (x[0], x[0] - 5), jso.Box([0], [9]))
     >>> jso.estimate(problem, [2], replications=10).feasibility
@@ -43,6 +50,7 @@ class Evaluation:
     feasibility: float
     replications: int
     failures: int
+    check_replications: int = 0
 
     def __repr__(self) -> str:
         return as_text(type(self).__name__, self._rows())
@@ -54,7 +62,6 @@ class Evaluation:
         return [*estimate_rows(self), ("replications", f"{self.replications:,}")]
 
 
-@restarting_on_discovery
 def estimate(problem: Problem, x: Any, *, replications: int, seed: int = 0) -> Evaluation:
     """Estimate the objective and constraints at `x`.
 
@@ -71,13 +78,20 @@ def estimate(problem: Problem, x: Any, *, replications: int, seed: int = 0) -> E
         if isinstance(problem.space, Mixed):
             x, problem = problem.space.encode(x), flat(problem)
         x = np.asarray(x, problem.space.dtype)
-    words = seed_words(seed, Purpose.ESTIMATE)
-    (evaluation,) = evaluate(problem, x[None], words, replications)
-    cause = faults_at(problem, x, words[0], replications) if evaluation.failures else ""
-    if evaluation.failures == replications:
-        raise ValueError(f"At x = {shown(evaluation.x)}: {cause or Status.ALL_FAILED.message}")
-    warn_of_failures(evaluation.failures, replications, "at this point", cause)
-    return evaluation
+    problem, words = with_traced_oracle(problem), seed_words(seed, Purpose.ESTIMATE)
+    with ledger.in_force(book := ledger.Ledger()), checking.counted() as checks:
+        (evaluation,) = restarting_on_discovery(evaluate)(problem, x[None], words, replications)
+        found = about_indices(problem, {"this point": x})
+        if evaluation.failures == replications:
+            cause = faults_at(problem, x, words[0], replications) or Status.ALL_FAILED.message
+            raise ValueError(" ".join([f"At x = {shown(evaluation.x)}:", cause, *found]))
+        if problem.external:
+            checking.charge(REPEATS)
+            found += about_repeats(problem, book)
+        for message in found:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn_of_failures_at(problem, x, words[0], evaluation, "at this point")
+    return dataclasses.replace(evaluation, check_replications=checks.replications)
 
 
 def check_problem(problem: Any) -> None:
@@ -90,9 +104,9 @@ def evaluate(
     problem: Problem, points: np.ndarray, key_words: np.ndarray, replications: int
 ) -> list[Evaluation]:
     """Evaluate each point on the stream in the same row of `key_words`."""
-    sizes = batch_sizes(replications)
+    sizes, pace = batch_sizes(replications), new_pace(problem)
     return [
-        summarise(problem, x, sample_batches(problem, x, words, sizes))[0]
+        summarise(problem, x, sample_batches(problem, x, words, sizes, pace))[0]
         for x, words in zip(points, key_words, strict=True)
     ]
 
@@ -123,13 +137,22 @@ def summarise(
 def _events_unseen(problem: Problem, slack: np.ndarray) -> Events:
     """A constraint that has not varied is either deterministic, or an event that has not come."""
     if not problem.external and slack.any():
-        return find_events(problem)[0]
+        with contextlib.suppress(deadline.TimeIsUp):
+            return find_events(problem)[0]
     # A `HostOracle` may not be called to find out, so go by whether the slack looks like a limit.
     with np.errstate(divide="ignore"):
         rounded = np.array([float(f"{value:.{_LIMIT_DIGITS}g}") for value in slack])
         tidy = [np.isclose(slack, near, 1e-6, 0) for near in (rounded, 1 / np.round(1 / slack))]
     limits = np.where((tidy[0] | tidy[1]) & (slack > 0) & (slack < 0.5), slack, 0)
     return Events(limits, np.ones(len(slack)))
+
+
+def warn_of_failures_at(
+    problem: Problem, x: np.ndarray, key_words: np.ndarray, evaluation: Evaluation, where: str
+) -> None:
+    if evaluation.failures:
+        cause = faults_at(problem, x, key_words, evaluation.replications)
+        warn_of_failures(evaluation.failures, evaluation.replications, where, cause)
 
 
 def warn_of_failures(failures: int, replications: int, where: str, cause: str = "") -> None:

@@ -1,11 +1,12 @@
 """Estimating the answer of a run afresh, and checking it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.checks import MAX_REPLICATIONS
 from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.oracle import SimulationError
@@ -13,15 +14,19 @@ from jaxsimopt.core.problem import Problem, named
 from jaxsimopt.core.run import Trace
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
-from jaxsimopt.drivers.fault_search import faults_at, faults_in_search
+from jaxsimopt.drivers.bad_indices import about_indices
+from jaxsimopt.drivers.fault_search import faults_in_search
+from jaxsimopt.drivers.host_loop import Ending
 from jaxsimopt.front import cautions
 from jaxsimopt.front.estimate import (
     summarise,
-    warn_of_failures,
+    warn_of_failures_at,
 )
 from jaxsimopt.front.pilot import Events
 from jaxsimopt.front.result import Result, status_text
-from jaxsimopt.front.sampling import batch_sizes, sample_batches
+from jaxsimopt.front.sampling import batch_sizes, checking_sample, new_pace, sample_batches
+from jaxsimopt.interop import ledger
+from jaxsimopt.interop.repeating import REPEATS, about_repeats
 from jaxsimopt.solvers.candidates.parts.among import AmongCandidates
 from jaxsimopt.stats.summary import CONFIDENCE
 
@@ -29,7 +34,8 @@ POST_REPLICATIONS = 1000  # chosen
 _LEAST_ON_HOST, _SHARE_ON_HOST = 30, 0.1  # chosen: replications, and their share of the budget
 _EVENTS = 150  # derived: at the limit, that tell 1.5 times the limit from the limit itself
 _MOST_FOR_EVENTS = 10  # limit: times the budget
-_START_SHARE = 0.25  # fitted: of a `HostOracle`'s post-replications, for the check of the start
+_START_SHARE = 0.25  # fitted: of a `HostOracle`'s post-replications, for the checks
+_LEAST_PAIRS = 2  # derived: that show a spread
 
 
 def usual_post_replications(problem: Problem, budget: int, events: Events | None) -> int:
@@ -51,17 +57,14 @@ def judged(
 ) -> Result:
     """Estimate a run's answer afresh, and check it."""
     x, x0 = trace.x, np.asarray(problem.x0, trace.x.dtype)
-    moved = np.any(x != x0) and not isinstance(solver, AmongCandidates)
-    sizes = at_start = batch_sizes(replications)
-    if moved and problem.external:
-        # The start gets the answer's first batches, and the two together keep to the number.
-        for_start = int(_START_SHARE * replications) * (replications >= 2 / _START_SHARE)
-        sizes = batch_sizes(replications - for_start)
-        at_start = np.diff(np.minimum(np.cumsum(sizes), for_start), prepend=0)
-    batches = sample_batches(problem, x, words, sizes)
+    moved = bool(np.any(x != x0)) and not isinstance(solver, AmongCandidates)
+    sizes, at_start, repeats = _divided(problem, replications, moved)
+    found = _in_time(about_repeats, problem, ledger.current()) if repeats else []
+    pace = new_pace(problem)
+    with deadline.share(1 - _START_SHARE * moved):
+        batches = sample_batches(problem, x, words, sizes, pace)
     evaluation, events = summarise(problem, x, batches, events)
-    cause = faults_at(problem, x, words, replications) if evaluation.failures else ""
-    warn_of_failures(evaluation.failures, evaluation.replications, "at the answer", cause)
+    warn_of_failures_at(problem, x, words, evaluation, "at the answer")
 
     status = Status(int(trace.status))
     automatic &= status < Status.TIME_LIMIT  # only a finished search vouches for its answer
@@ -69,8 +72,10 @@ def judged(
     if status == Status.NO_FEASIBLE_POINT and shown_feasible and not evaluation.failures:
         status = Status.BUDGET_SPENT
     with working_precision(problem.external):
-        details = solver.details(trace.state)
-    found, spent = list(_nested(details, "warning")), 0
+        details = {} if isinstance(trace.state, Ending) else solver.details(trace.state)
+    found += _nested(details, "warning")
+    if replications:
+        found += _in_time(about_indices, problem, {"the answer": x, "the start": x0})
     if status == Status.NO_FEASIBLE_POINT:
         found.append(status_text(status, problem.constraint_count))
     else:
@@ -79,14 +84,16 @@ def judged(
         cause = faults_in_search(problem, trace.history.x)
         found += [f"{failures:,} replications of the search failed. {cause}"] * bool(cause)
     start = cautions.Comparison(0.0, False)
-    if moved and at_start.any():
+    if moved and (at_start := np.minimum(at_start, batches.count)).any():
         with contextlib.suppress(SimulationError):  # then the start is no better
-            start = cautions.compare(batches, sample_batches(problem, x0, words, at_start), events)
-        found, spent = found + cautions.about_start(start), int(at_start.sum())
+            rival = checking_sample(problem, x0, words, at_start, pace)
+            start = cautions.compare(batches, rival, events)
+        found += cautions.about_start(start)
     if automatic and not (found or problem.external or events.limits.any()):
         searched = int(trace.state.replications)
-        found, more = cautions.about_surroundings(problem, x, batches, words, -start.gain, searched)
-        spent += more
+        found = _in_time(
+            cautions.about_surroundings, problem, x, batches, words, -start.gain, searched, pace
+        )
 
     details.pop("warning", None)
     for name in ("gradients", "differences"):
@@ -98,15 +105,37 @@ def judged(
         constraints=evaluation.constraints,
         feasibility=evaluation.feasibility,
         replications=int(trace.replications),
-        post_replications=replications,
+        post_replications=replications if problem.external else evaluation.replications,
         failures=int(trace.state.failures),
         status=status,
         history=trace.history.replace(x=named(problem, trace.history.x)),
         solver=solver,
         details=_with_names(problem, details),
         warnings=tuple(found),
-        check_replications=0 if problem.external else spent,
     )
+
+
+def _divided(problem: Problem, replications: int, moved: bool) -> tuple[Any, Any, int]:
+    """The batches for the answer and for the start, and the calls that are repeated.
+
+    A `HostOracle` gets `replications` calls in all. The start gets the answer's first batches.
+    """
+    for_checks = int(_START_SHARE * replications)
+    if not problem.external:
+        return batch_sizes(replications), batch_sizes(replications), 0
+    if for_checks < REPEATS:
+        return batch_sizes(replications), batch_sizes(0), 0
+    for_start = moved * max(for_checks - REPEATS, _LEAST_PAIRS)
+    sizes = batch_sizes(replications - REPEATS - for_start)
+    return sizes, np.diff(np.minimum(np.cumsum(sizes), for_start), prepend=0), REPEATS
+
+
+def _in_time(check: Callable[..., list[str]], *arguments: Any) -> list[str]:
+    """The warnings of a check, which is given up at a time limit."""
+    try:
+        return check(*arguments)
+    except deadline.TimeIsUp:
+        return []
 
 
 def _with_names(problem: Problem, details: dict[str, Any]) -> dict[str, Any]:

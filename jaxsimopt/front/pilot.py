@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsimopt.base.precision import working_precision
+from jaxsimopt.core import checking
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces.polytope import Polytope
 from jaxsimopt.engine.streams import Purpose, seed_words
@@ -28,6 +29,7 @@ def find_events(problem: Problem) -> tuple[Events, int]:
     count = HOST_PILOT if problem.external else ROWS
     points = _around_start(problem, count)
     words = seed_words(0, Purpose.ESTIMATE, [1])[0]
+    checking.charge(len(points) * (not problem.external))  # a simulator's are the search's
     sample = sample_rows(problem, points, words, 1, np.arange(len(points)))
     values = np.asarray(sample.mean, float)[sample.failures == 0, 1:]
     limits, spans = np.transpose([_as_event(np.unique(column)) for column in values.T])

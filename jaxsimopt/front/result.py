@@ -40,8 +40,8 @@ class Result:
         details: Whatever else that solver reports.
         warnings: What the checks of the answer found wrong, and what to try. `solve` issues each
             as a `RuntimeWarning`.
-        check_replications: Spent on those checks, besides. It is 0 for a `HostOracle`, whose
-            checks come out of `post_replications`.
+        check_replications: Spent besides, on those checks and on checks of the oracle. Those of
+            a `HostOracle` come out of `post_replications`, except on resuming a changed model.
 
     >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
     >>> result = jso.solve(problem, jso.solvers.RSPLINE(), budget=100)
@@ -101,7 +101,7 @@ def status_text(status: Status, constraints: int) -> str:
 def table_of_calls(entries: list[Entry], problem: Problem) -> "pd.DataFrame":
     import pandas as pd
 
-    calls = Calls(*map(np.concatenate, zip(*(entry.calls for entry in entries), strict=True)))
+    calls = Calls.joined(entry.calls for entry in entries)
     values = np.concatenate([entry.values for entry in entries])
     columns = {"objective": values[:, 0]}
     columns |= {f"constraints[{j}]": column for j, column in enumerate(values.T[1:])}

@@ -7,15 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.precision import working_precision
+from jaxsimopt.core import checking
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates, Request
 from jaxsimopt.core.simulate import simulate
 from jaxsimopt.core.spaces.anchors import project_rows
 from jaxsimopt.drivers import programs
+from jaxsimopt.drivers.pacing import Pace
 from jaxsimopt.drivers.stepping import oracle_options
+from jaxsimopt.engine.rows import sample_moments_on_host
 
 ROWS = 256  # fitted: enough for the widest chunks
+_LEAST_SAMPLE = 2  # derived: replications for an interval
 
 
 def sample_rows(
@@ -54,9 +59,29 @@ def batch_sizes(replications: int) -> np.ndarray:
     return np.diff(replications * np.arange(ROWS + 1, dtype=np.int64) // ROWS)
 
 
-def sample_batches(problem: Problem, x: np.ndarray, key_words: np.ndarray, sizes: Any) -> Estimates:
+def new_pace(problem: Problem) -> Pace:
+    return Pace(_LEAST_SAMPLE * (problem.oracle.workers or 1) if problem.external else ROWS)
+
+
+def sample_batches(
+    problem: Problem, x: np.ndarray, key_words: np.ndarray, sizes: Any, pace: Pace
+) -> Estimates:
+    """At a time limit, the later batches are left short or empty."""
     points = np.broadcast_to(x, (len(sizes), len(x)))
-    return sample_rows(problem, points, key_words, sizes, np.cumsum(sizes) - sizes)
+    sample = functools.partial(sample_rows, problem, points, key_words)
+    found = pace.evaluate(sample, sizes, np.cumsum(sizes) - sizes) if sizes.any() else None
+    nothing = np.zeros((0, 1 + problem.constraint_count))
+    return found or Estimates(*sample_moments_on_host(nothing, 0 * sizes))
+
+
+def checking_sample(
+    problem: Problem, x: np.ndarray, key_words: np.ndarray, sizes: Any, pace: Pace
+) -> Estimates:
+    """`sample_batches`, counted as a check. A simulator's calls are counted by their ledger."""
+    batches = sample_batches(problem, x, key_words, sizes, pace)
+    with deadline.lifted():
+        checking.charge(0 if problem.external else int(batches.count.sum()))
+    return batches
 
 
 def _sample(problem: Problem, points: Any, key_words: Any, counts: Any, offsets: Any) -> Estimates:

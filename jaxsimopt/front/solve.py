@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.checks import whole_number
+from jaxsimopt.core import checking
 from jaxsimopt.core.oracle import SimulationError
-from jaxsimopt.core.problem import Problem, flat, named
+from jaxsimopt.core.problem import Problem, flat, named, with_traced_oracle
 from jaxsimopt.core.run import Trace, check_solver
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
@@ -21,15 +23,12 @@ from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.estimate import check_problem
 from jaxsimopt.front.judging import judged, usual_post_replications
-from jaxsimopt.front.pilot import HOST_PILOT, find_events
 from jaxsimopt.front.result import Result, table_of_calls
-from jaxsimopt.front.resuming import kept_in
-from jaxsimopt.front.stages import Plan, Search, run_stages, solvers_for
+from jaxsimopt.front.resuming import KeptRun, kept_in
+from jaxsimopt.front.stages import Plan, Search, run_search
 from jaxsimopt.front.watching import Controls
 from jaxsimopt.interop import ledger
 from jaxsimopt.solvers.auto import Auto
-
-_ROOM_FOR_A_PILOT = 10  # fitted: times its size
 
 
 def solve(
@@ -55,8 +54,9 @@ def solve(
         out: A folder in which each call of a `HostOracle` is recorded as it finishes. The same
             `solve` then carries on after an interruption, a larger budget extends the run, and
             another model, space, solver or seed is refused.
-        time_limit: Seconds, after which the search ends with `Status.TIME_LIMIT`. A call under way
-            here is not cut short. The default `post_replications` shrink to fit.
+        time_limit: Seconds for all of it: compiling, the search, the final estimate and the checks.
+            A search that it ends has `Status.TIME_LIMIT`, and the estimate shrinks to fit. Tracing,
+            and a simulator's call under way in this process, are not cut short.
         callback: Called after each step with an object that has the recommended `x`, its sample
             mean `objective` (NaN if it has none), `replications`, `budget` and `seconds`. A true
             answer ends the search with `Status.STOPPED`.
@@ -102,56 +102,55 @@ def solve_repeatedly(
         post_replications = whole_number("post_replications", post_replications, least=0)
     if macroreps > 1 and controls.any():
         raise ValueError("A folder or a time limit is for one run. For many, use sweep.")
-    book = ledger.Ledger()
+    problem, book = with_traced_oracle(problem), ledger.Ledger()
     with contextlib.ExitStack() as stack:
-        budgets, workers = [budget], (problem.external and problem.oracle.workers) or 1
+        stack.enter_context(deadline.at(lambda: controls.end))
+        checks = stack.enter_context(checking.counted())
+        kept = KeptRun([budget], (problem.external and problem.oracle.workers) or 1)
         if controls.out is not None:
             folder = Path(controls.out)
-            budgets, workers = stack.enter_context(
-                kept_in(folder, problem, solver, budget, seed, book)
-            )
-        stack.enter_context(ledger.in_force(book if macroreps == 1 else None))
-        plan = Plan(problem, solver, budgets, seed, macroreps, post_replications, progress, workers)
-        return _solved(plan, controls, book)
+            kept = stack.enter_context(kept_in(folder, problem, solver, budget, seed, book))
+        stack.enter_context(ledger.in_force(book))
+        plan = Plan(problem, solver, seed, macroreps, post_replications, progress, kept)
+        return _solved(plan, controls, book, checks)
 
 
 @restarting_on_discovery
-def _solved(plan: Plan, controls: Controls, book: ledger.Ledger) -> list[Result]:
-    problem, budget = plan.problem, plan.budgets[-1]
-    automatic = isinstance(plan.solver, Auto)
-    affordable = automatic and plan.budgets[0] >= _ROOM_FOR_A_PILOT * HOST_PILOT
-    events, pilot = None, 0
-    if problem.constraint_count and (affordable or not problem.external):
-        events, pilot = find_events(problem)
-    charged = pilot if problem.external else 0
-    search = Search(*solvers_for(problem, plan, events))
-    search.solver.check(problem, plan.budgets[0])
+def _solved(
+    plan: Plan, controls: Controls, book: ledger.Ledger, checks: checking.Tally
+) -> list[Result]:
+    problem, search = plan.problem, Search(plan.solver, plan.solver)
 
     def result(trace: Trace, run: int, replications: int) -> Result:
+        """The checks before the search are charged to the first run."""
         words = seed_words(plan.seed, Purpose.POST_REPLICATION, [run])[0]
-        found = judged(problem, search.running, trace, words, replications, events, automatic)
-        recorded = problem.external and plan.macroreps == 1 and book.entries()
+        automatic = isinstance(plan.solver, Auto)
+        found = judged(
+            problem, search.running, trace, words, replications, search.events, automatic
+        )
+        spent, checks.replications = checks.replications, 0
+        found = dataclasses.replace(found, solver=search.solver, check_replications=spent)
+        if not problem.external or plan.macroreps > 1:
+            pilot = search.pilot * problem.external
+            return dataclasses.replace(found, replications=found.replications + pilot)
+        recorded = book.entries()
         return dataclasses.replace(
-            found,
-            solver=search.solver,
+            _noting_earlier_release(found, plan.kept, book),
             # The calls of a step that was cut short were made too.
-            replications=book.count(ledger.SEARCH) if recorded else found.replications + charged,
-            check_replications=found.check_replications + pilot - charged,
+            replications=book.count(ledger.SEARCH),
+            post_replications=book.count(ledger.ESTIMATE),
             _evaluations=functools.partial(table_of_calls, recorded, problem) if recorded else None,
         )
 
     try:
-        book.deadline = controls.search_deadline(
-            problem.external and plan.post_replications is None
-        )
-        run_stages(plan, search, events, charged, controls, book.deadline)
-        book.deadline, book.purpose = np.inf, ledger.ESTIMATE
-        replications = plan.post_replications
+        run_search(plan, search, controls)
+        plan.kept.answer = search.traces[0].x
+        plan.kept.finished = search.traces[0].status < Status.TIME_LIMIT
+        book.purpose, replications = ledger.ESTIMATE, plan.post_replications
         if replications is None:
-            replications = controls.affordable(
-                usual_post_replications(problem, budget, events), book
-            )
-        return [result(trace, run, replications) for run, trace in enumerate(search.traces)]
+            replications = usual_post_replications(problem, plan.kept.budgets[-1], search.events)
+        results = [result(trace, run, replications) for run, trace in enumerate(search.traces)]
+        return [_noting_short_estimate(found, plan.post_replications) for found in results]
     except SimulationError as error:
         if error.trace is None and search.traces:
             error.trace, error.solver = search.traces[0], search.running
@@ -165,3 +164,28 @@ def _solved(plan: Plan, controls: Controls, book: ledger.Ledger) -> list[Result]
             interrupt.result = so_far  # type: ignore[attr-defined]
             interrupt.add_note(f"The best so far is this exception's `result`:\n{so_far}")
         raise
+
+
+def _noting_short_estimate(result: Result, asked: int | None) -> Result:
+    """The default size of the estimate gives way to a time limit while an interval is left."""
+    made = result.post_replications
+    no_interval = asked != 0 and np.isnan(result.objective.stderr)
+    if not deadline.is_set() or not (made < (asked or 0) or no_interval):
+        return result
+    words = (
+        f"The time limit left {made:,} replications to estimate and check the answer. Raise "
+        "time_limit, or call estimate at the answer."
+    )
+    return dataclasses.replace(result, warnings=(*result.warnings, words))
+
+
+def _noting_earlier_release(result: Result, kept: KeptRun, book: ledger.Ledger) -> Result:
+    if not kept.earlier:
+        return result
+    words = (
+        f"The first {kept.earlier['spent']:,} replications of the search were made by jaxsimopt "
+        f"{kept.earlier['release']}, whose solvers take other steps."
+    )
+    if book.count(ledger.SEARCH) > kept.earlier["spent"]:
+        words += " A new search went on from its best point."
+    return dataclasses.replace(result, details=result.details | {"recorded": words})

@@ -7,35 +7,38 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimopt.base import deadline
+from jaxsimopt.base.precision import working_precision
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.run import CHECKPOINTS, Trace, checkpoint_budgets
 from jaxsimopt.core.solver import Solver
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.batches import run_many
 from jaxsimopt.drivers.fault_search import faults_in_search
-from jaxsimopt.drivers.host_loop import run_on_host
+from jaxsimopt.drivers.host_loop import run_on_host, unstarted
 from jaxsimopt.drivers.progress_bar import progress_bar
 from jaxsimopt.engine.streams import Purpose, seed_words
-from jaxsimopt.front.pilot import Events, knowing_events
+from jaxsimopt.front.pilot import HOST_PILOT, Events, find_events, knowing_events
+from jaxsimopt.front.resuming import KeptRun
 from jaxsimopt.front.sampling import prepare_sampling
-from jaxsimopt.front.watching import Controls, Watcher
+from jaxsimopt.front.watching import Controls, SearchDeadline, Watcher
 from jaxsimopt.solvers.auto import Auto
 from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
 
 _EXTENSIONS = 2**31  # derived: the streams of a run's extensions lie past any macroreplication's
+_ROOM_FOR_A_PILOT = 10  # fitted: times its size
 
 
 class Plan(NamedTuple):
-    """An extended run has several budgets. Each stage starts from the last one's answer."""
+    """An extended run has several `kept.budgets`. Each stage starts from the last one's answer."""
 
     problem: Problem
     solver: Solver
-    budgets: list[int]
     seed: int
     macroreps: int
     post_replications: int | None
     progress: bool | None
-    workers: int  # that the default solver is to keep busy
+    kept: KeptRun
 
 
 @dataclasses.dataclass
@@ -45,38 +48,72 @@ class Search:
     solver: Solver  # as the user knows it
     running: Solver
     traces: list[Trace] = dataclasses.field(default_factory=list)
+    events: Events | None = None
+    pilot: int = 0  # replications that it took to find those
 
 
-def solvers_for(problem: Problem, plan: Plan, events: Events | None) -> tuple[Solver, Solver]:
+def run_search(plan: Plan, search: Search, controls: Controls) -> None:
+    """Leaves at least one trace in `search`, unless it is interrupted before its first step."""
+    problem, budgets = plan.problem, plan.kept.budgets
+    checkpoints = checkpoint_budgets(budgets[-1], CHECKPOINTS)
+    if inherited := plan.kept.earlier:
+        x = np.array(inherited["x"], np.asarray(problem.x0).dtype)
+        search.traces = [unstarted(x, checkpoints, Status.BUDGET_SPENT, inherited["spent"])]
+        if budgets[-1] <= max(inherited["spent"], inherited["finished"]):
+            return
+    end = SearchDeadline(controls, plan.post_replications)
+    try:
+        with deadline.at(end):
+            if controls.time_limit is not None:
+                prepare_sampling(problem)  # or the estimate would wait for it at the very end
+            affordable = (
+                isinstance(plan.solver, Auto) and budgets[0] >= _ROOM_FOR_A_PILOT * HOST_PILOT
+            )
+            if problem.constraint_count and (affordable or not problem.external):
+                search.events, search.pilot = find_events(problem)
+            search.solver, search.running = _solvers_for(problem, plan, search.events)
+            search.solver.check(problem, budgets[0])
+            _run_stages(plan, search, checkpoints, controls, end)
+    except deadline.TimeIsUp:  # before a stage's first step
+        with working_precision(problem.external):
+            x0 = np.asarray(problem.x0, problem.space.dtype)
+        (so_far,) = search.traces or [unstarted(x0, checkpoints, Status.TIME_LIMIT)]
+        search.traces = [so_far.replace(status=int(Status.TIME_LIMIT))]
+
+
+def _solvers_for(problem: Problem, plan: Plan, events: Events | None) -> tuple[Solver, Solver]:
     solver = plan.solver.adapted_to(problem)
     if isinstance(solver, Auto):
-        solver = knowing_events(solver, events)._knowing(workers=plan.workers)
+        solver = knowing_events(solver, events)._knowing(workers=plan.kept.workers)
     return solver, rescaled_where_needed(solver, problem.space)
 
 
-def run_stages(
+def _run_stages(
     plan: Plan,
     search: Search,
-    events: Events | None,
-    charged: int,
+    checkpoints: np.ndarray,
     controls: Controls,
-    deadline: float,
+    search_end: SearchDeadline,
 ) -> None:
     """Leaves its traces in `search`, even if it is interrupted."""
-    problem, budget, done = plan.problem, plan.budgets[-1], charged
-    checkpoints = checkpoint_budgets(budget, CHECKPOINTS)
+    problem, budget = plan.problem, int(checkpoints[-1])
+    done = charged = search.pilot * problem.external  # a slow simulator's calls are all charged
+    stages = list(enumerate(plan.kept.budgets))
+    if inherited := plan.kept.earlier:
+        done += inherited["spent"]
+        stages = [(n + 1, end) for n, end in stages if end > max(done, inherited["finished"])]
     with progress_bar(budget * plan.macroreps, plan.progress, search.solver.label) as bar:
-        for stage, end in enumerate(plan.budgets):
+        for stage, end in stages:
             indices = [_EXTENSIONS + stage] if stage else range(plan.macroreps)
             keys, earlier = seed_words(plan.seed, Purpose.SEARCH, indices), search.traces
             solvers = search.solver, search.running
             if stage:
                 problem = plan.problem.replace(x0=earlier[0].x)
-                solvers = solvers_for(problem, plan, events)
+                solvers = _solvers_for(problem, plan, search.events)
             own = np.clip(checkpoints - done, 0, end - done).astype(np.int32)
             try:
                 if plan.macroreps == 1 and (problem.external or controls.any()):
-                    watch = Watcher(problem, controls, deadline, bar, done, budget)
+                    watch = Watcher(problem, controls, search_end, bar, done, budget)
                     stop = threading.Event()
                     traces = [run_on_host(solvers[1], problem, keys[0], own, bar, stop, watch)]
                 else:

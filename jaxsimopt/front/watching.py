@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.checks import in_range
 from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import Step
 from jaxsimopt.drivers.progress_bar import Bar
-from jaxsimopt.interop.ledger import Ledger
 
-_SEARCH_SHARE = 0.9  # chosen: of a time limit, as the final estimate gets a tenth of a budget
-_LEAST_ESTIMATE = 2  # derived: replications for an interval
+# Chosen: shares of a time limit for the final estimate. A tenth is also its share of a budget.
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
+_LEAST_AFTER_SEARCH = 5  # derived: a call under way, two repeats, and two for an interval
+_SLACK = 1.5  # chosen: times the post-replications, for the check of the start and slower calls
 _CAPTION_SECONDS = 0.2  # fitted: between updates of the bar's best so far
 _POINTS_KEPT = 4096  # a limit: whose sample means are remembered
 
@@ -39,15 +41,34 @@ class Controls:
     def any(self) -> bool:
         return any(part is not None for part in (self.out, self.time_limit, self.callback))
 
-    def search_deadline(self, leaving_room: bool) -> float:
-        return self.began + (self.time_limit or np.inf) * (_SEARCH_SHARE if leaving_room else 1)
+    @property
+    def end(self) -> float:
+        """When the time limit passes, by `time.monotonic`."""
+        return self.began + (self.time_limit or np.inf)
 
-    def affordable(self, wanted: int, ledger: Ledger) -> int:
-        """The replications that fit in the time that is left."""
-        if not ledger.made:
-            return wanted
-        left = self.search_deadline(False) - time.monotonic()
-        return int(np.clip(left * ledger.made / (ledger.seconds + 1e-9), _LEAST_ESTIMATE, wanted))
+
+class SearchDeadline:
+    """When the search must end, to leave time for the final estimate of `post_replications`."""
+
+    def __init__(self, controls: Controls, post_replications: int | None) -> None:
+        self._controls = controls
+        self._wanted = (
+            _LEAST_AFTER_SEARCH if post_replications is None else _SLACK * post_replications
+        )
+        self._first_step: tuple[float, int] | None = None
+        self._seconds_each = 0.0
+
+    def __call__(self) -> float:
+        limit = self._controls.time_limit or np.inf
+        if limit == np.inf or not self._wanted:
+            return self._controls.end
+        needed = min(self._wanted * self._seconds_each, _MOST_SHARE * limit)
+        return self._controls.end - max(needed, _LEAST_SHARE * limit)
+
+    def note_step(self, replications: int) -> None:
+        """The first step waits for a compile, so the speed is measured from its end."""
+        began, before = self._first_step = self._first_step or (time.monotonic(), replications)
+        self._seconds_each = (time.monotonic() - began) / max(replications - before, 1)
 
 
 class Standing(NamedTuple):
@@ -64,7 +85,7 @@ class Standing(NamedTuple):
 class Watcher:
     problem: Problem
     controls: Controls
-    deadline: float
+    deadline: SearchDeadline
     bar: Bar
     earlier: int  # replications before this stage
     budget: int
@@ -73,15 +94,14 @@ class Watcher:
 
     def __call__(self, step: Step) -> Status | None:
         callback, now = self.controls.callback, time.monotonic()
+        self.deadline.note_step(self.earlier + step.replications)
         if callback or self.bar.shown:
             self._remember(step)
         if self.bar.shown and now > self._captioned + _CAPTION_SECONDS:
             self._captioned = now
             self.bar.caption(_caption(self._standing(step)))
-        if callback and callback(self._standing(step)):
-            return Status.STOPPED
-        # A `HostOracle` looks at the clock itself, and only before a call that is not on record.
-        return Status.TIME_LIMIT if now >= self.deadline and not self.problem.external else None
+        with deadline.lifted():  # a callback may itself use this library
+            return Status.STOPPED if callback and callback(self._standing(step)) else None
 
     def _remember(self, step: Step) -> None:
         counts, means = step.estimates.successes, step.estimates.mean[:, 0]

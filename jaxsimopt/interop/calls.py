@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,10 @@ class Calls(NamedTuple):
     def at(self, rows: Any) -> "Calls":
         return Calls(self.points[rows], self.streams[rows])
 
+    @classmethod
+    def joined(cls, parts: Iterable["Calls"]) -> "Calls":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def integer_seeds(self) -> np.ndarray:
         """Below 2^32, which is all that many generators take."""
         low, high, index = self.streams.T.astype(np.uint32)
@@ -52,15 +56,20 @@ class Outcome(NamedTuple):
 
 
 class Simulator(NamedTuple):
-    """All that a worker needs."""
+    """All that a worker needs.
+
+    Attributes:
+        equations: Whether `fn` returns the equations of `find_roots`, and not an objective.
+    """
 
     fn: Callable[..., Any]
     batched: bool
     layout: Layout | None
+    equations: bool = False
 
     def _given(self, points: np.ndarray) -> Any:
         """A point, or rows of them, as `fn` takes it."""
-        return points.copy() if self.layout is None else self.layout.values(points)
+        return points.copy() if self.layout is None else self.layout.copied_values(points)
 
     def __call__(self, calls: Calls, watched: int) -> list[Outcome]:
         return list(self.in_turn(calls, watched))
@@ -78,7 +87,7 @@ class Simulator(NamedTuple):
             unused, before = rng.bit_generator.state, global_generators()
         try:
             output = self.fn(self._given(call.points[0]), rng)
-        except Exception as cause:
+        except (Exception, SystemExit) as cause:
             hint = _INTEGER_SEED if _wants_a_seed(self.fn, cause) else ""
             what = f"The simulator raised {cause!r}"
             raise self.failure(SimulationError, what, call, hint) from cause
@@ -86,7 +95,8 @@ class Simulator(NamedTuple):
             spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0) > 0
             uses = [Use(spawned or rng.bit_generator.state != unused, before, global_generators())]
         try:
-            return Outcome(as_vector(output, np)[None], uses)
+            values = _equations(output, 1) if self.equations else as_vector(output, np)[None]
+            return Outcome(values, uses)
         except (TypeError, ValueError) as cause:
             hint = f" {cause} For a replication that failed, return NaN."
             raise self.failure(WrongOutput, _UNUSABLE, call, hint) from None
@@ -94,12 +104,13 @@ class Simulator(NamedTuple):
     def _batch(self, calls: Calls) -> np.ndarray:
         try:
             output = self.fn(self._given(calls.points), calls.integer_seeds())
-        except Exception as cause:
+        except (Exception, SystemExit) as cause:
             raise self.failure(SimulationError, f"The simulator raised {cause!r}", calls) from cause
         try:
-            return _batch_rows(output, calls.size)
+            return (_equations if self.equations else _batch_rows)(output, calls.size)
         except (TypeError, ValueError) as cause:
-            raise self.failure(WrongOutput, _UNUSABLE, calls, f" {cause} {_BATCH_SHAPE}") from None
+            hint = f" {cause}" + f" {_BATCH_SHAPE}" * (not self.equations)
+            raise self.failure(WrongOutput, _UNUSABLE, calls, hint) from None
 
     def failure(
         self, kind: type[SimulationError], what: str, calls: Calls, hint: str = ""
@@ -121,6 +132,16 @@ class Simulator(NamedTuple):
 _UNUSABLE = "The simulator's output is unusable"
 
 
+def _equations(output: Any, count: int) -> np.ndarray:
+    """A row of equations for each of `count` calls."""
+    if output is None:
+        raise TypeError("It returned None in place of the equations.")
+    rows = np.array(output, float, ndmin=1)
+    if rows.ndim > 2 or (len(rows) != count and (count > 1 or rows.ndim > 1)):
+        raise ValueError(f"It has the shape {rows.shape}; return a row of equations for each call.")
+    return rows.reshape(count, -1)
+
+
 def _batch_rows(output: Any, count: int) -> np.ndarray:
     paired = isinstance(output, tuple) and len(output) == 2
     parts = output if paired else (output, np.zeros((count, 0)))
@@ -136,7 +157,7 @@ def _batch_rows(output: Any, count: int) -> np.ndarray:
     return rows
 
 
-def _wants_a_seed(fn: Any, cause: Exception) -> bool:
+def _wants_a_seed(fn: Any, cause: BaseException) -> bool:
     if not isinstance(cause, TypeError | ValueError):
         return False
     text = str(cause)

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.checks import whole_number
-from jaxsimopt.base.compat import enable_x64
 from jaxsimopt.base.settings import flag
 from jaxsimopt.core.oracle import ConstraintsDiscovered, ExternalOracle
 from jaxsimopt.core.request import Estimates, Request
@@ -33,12 +33,13 @@ class HostOracle(ExternalOracle):
 
     On a `Mixed` space x is a dict, with each Choice as its value; if `batched`, a dict of arrays.
 
-    `fn` returns what an oracle returns. If it draws all its random numbers from `rng`, points are
-    compared on common random numbers and runs can be repeated.
+    `fn` returns what an oracle returns. It must draw all its random numbers from `rng` and keep
+    nothing between calls, so that points are compared on common random numbers and runs can be
+    repeated. Two calls are made again to check that.
 
     Args:
-        constraints: How many stochastic constraints `fn` returns. The front doors find out if it
-            is not given, at the cost of one call that is not counted.
+        constraints: How many stochastic constraints `fn` returns. If it is not given, `solve`,
+            `estimate` and `sweep` find out from the first call.
         executor: A `concurrent.futures` executor or a Dask client, to run the replications of each
             step in parallel. The results do not depend on it.
         workers: Run them on this many processes instead. Lambdas and closures work, and a script
@@ -94,7 +95,7 @@ class HostOracle(ExternalOracle):
         words = keys if isinstance(keys, np.ndarray) else np.asarray(jax.random.key_data(keys))
         points = points.astype(np.float64 if points.dtype.kind == "f" else np.int64)
         counts, offsets = np.asarray(request.counts), np.asarray(request.offsets, np.int64)
-        total, simulator = None, Simulator(self.fn, self.batched, layout)
+        total, simulator = None, self._simulator(layout)
         for done in range(0, max(1, int(counts.max())), _ROUND):
             sizes = np.clip(counts - done, 0, _ROUND)
             row = np.repeat(np.arange(len(sizes)), sizes)
@@ -104,12 +105,12 @@ class HostOracle(ExternalOracle):
             )
             signs = np.where(np.arange(values.shape[1]) < maximize, -1, 1)
             latest = Estimates(*sample_moments_on_host(signs * values, sizes))
-            if total is not None:
-                with enable_x64(True):
-                    latest = jax.device_get(total.merge(latest))
-            total = latest
+            total = latest if total is None else total._merge(latest, np)
         assert total is not None
         return total
+
+    def _simulator(self, layout: Layout | None) -> Simulator:
+        return Simulator(self.fn, self.batched, layout)
 
     def _replicate(self, simulator: Simulator, calls: Calls) -> np.ndarray:
         book = ledger.current() or ledger.Ledger()
@@ -152,11 +153,10 @@ class HostOracle(ExternalOracle):
             )
         return {0: outcomes[0].values[0]}
 
-    def _unrecorded(self, calls: Calls, layout: Layout | None) -> np.ndarray:
+    def _unrecorded(self, simulator: Simulator, calls: Calls) -> np.ndarray:
+        """The outputs of these calls, of any width, with no ledger involved."""
         found: dict[int, list[Outcome]] = {}
-        self._run(
-            Simulator(self.fn, self.batched, layout), calls, found.__setitem__, ledger.Ledger()
-        )
+        self._run(simulator, calls, found.__setitem__, ledger.Ledger())
         return np.vstack([outcome.values for row in sorted(found) for outcome in found[row]])
 
     def _take(
@@ -171,7 +171,6 @@ class HostOracle(ExternalOracle):
             )
         for stream, use in zip(calls.streams, outcome.uses, strict=False):
             self._watch.uses.setdefault(tuple(stream.tolist()), use)
-        book.made += calls.size
         if book.keep:
             book.keep(calls, outcome.values)
 
@@ -180,21 +179,23 @@ class HostOracle(ExternalOracle):
     ) -> None:
         if not calls.size:
             return
-        book.check_time()
-        began = time.monotonic()
-        try:
-            with ledger.in_force(None):  # a simulator may itself use this library
-                if self.workers:
-                    self._on_workers(simulator, self.workers, calls, finished, book)
-                elif self.executor is not None and calls.size > 1:
-                    self._on_executor(simulator, calls, finished, book)
-                else:
-                    for row, outcome in enumerate(simulator.in_turn(calls, self._watch.wanted)):
-                        finished(row, [outcome])
-                        if row + len(outcome.values) < calls.size:
-                            book.check_time()
-        finally:
-            book.seconds += time.monotonic() - began
+        deadline.check()
+        with ledger.in_force(None):  # a simulator may itself use this library
+            if self.workers:
+                self._on_workers(simulator, self.workers, calls, finished, book)
+            elif self.executor is not None and (calls.size > 1 or deadline.is_set()):
+                self._on_executor(simulator, calls, finished, book)
+            else:
+                self._here(simulator, calls, finished)
+
+    def _here(self, simulator: Simulator, calls: Calls, finished: Finished) -> None:
+        outcomes, row = simulator.in_turn(calls, self._watch.wanted), 0
+        while row < calls.size:
+            deadline.check()
+            with deadline.lifted():  # the limit is not that of a `solve` inside the simulator
+                outcome = next(outcomes)
+            finished(row, [outcome])
+            row += len(outcome.values)
 
     def _on_workers(
         self,
@@ -210,7 +211,7 @@ class HostOracle(ExternalOracle):
             quick = 1 if book.keep else max(1, int(_TASK_SECONDS / self._call_seconds))
             size = min(size, quick)
         watched = self._watch.wanted
-        run_on_workers(simulator, calls, watched, count, size, finished, book.check_time)
+        run_on_workers(simulator, calls, watched, count, size, finished)
         self._call_seconds = (time.monotonic() - began + 1e-9) * min(count, calls.size) / calls.size
 
     def _on_executor(
@@ -226,7 +227,7 @@ class HostOracle(ExternalOracle):
         }
         try:
             while tasks:
-                book.check_time()
+                deadline.check()
                 done = wait(tasks, _POLL_SECONDS, FIRST_COMPLETED).done
                 for task in sorted(done, key=lambda t: (t.exception() is not None, tasks[t])):
                     finished(tasks.pop(task), task.result())

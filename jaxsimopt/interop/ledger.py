@@ -1,9 +1,8 @@
-"""The calls of one `solve`: a record of them, the answers of an earlier try, and a deadline."""
+"""The calls of one `solve`: a record of them, and the answers of an earlier try."""
 
 import collections
 import contextlib
 import contextvars
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,10 +11,6 @@ import numpy as np
 from jaxsimopt.interop.calls import Calls
 
 SEARCH, ESTIMATE, OTHER = "search", "estimate", "other"
-
-
-class TimeIsUp(Exception):
-    pass
 
 
 class Entry(NamedTuple):
@@ -29,13 +24,12 @@ class Ledger:
 
     Attributes:
         keep: Is given new calls and their values, as they finish.
-        seconds, made: The time taken by new calls, and their number.
     """
 
     def __init__(self) -> None:
-        self.purpose, self.deadline = SEARCH, np.inf
+        self.purpose = SEARCH
         self.keep: Callable[[Calls, np.ndarray], None] | None = None
-        self.seconds, self.made = 0.0, 0
+        self._inherited: list[Entry] = []
         self._entries: list[Entry] = []
         self._known: dict[bytes, collections.deque[tuple[Calls, np.ndarray]]] = {}
 
@@ -44,6 +38,10 @@ class Ledger:
         for row, name in enumerate(_names(calls)):
             answer = calls.at(slice(row, row + 1)), values[row]
             self._known.setdefault(name, collections.deque()).append(answer)
+
+    def inherit(self, calls: Calls, values: np.ndarray) -> None:
+        """Count these as the search's first calls, which another release made."""
+        self._inherited.append(Entry(calls, values, SEARCH))
 
     def recall(self, calls: Calls) -> dict[int, np.ndarray]:
         """The values that are known, by row."""
@@ -56,24 +54,24 @@ class Ledger:
         return found
 
     def note(self, calls: Calls, values: np.ndarray) -> None:
-        self._entries.append(Entry(calls, values, self.purpose))
+        if calls.size:
+            self._entries.append(Entry(calls, values, self.purpose))
 
     def start_again(self) -> None:
         for calls, values, _ in self._entries:
             self.learn(calls, values)
         self._entries, self.purpose = [], SEARCH
 
-    def check_time(self) -> None:
-        if time.monotonic() >= self.deadline:
-            raise TimeIsUp
+    def made_so_far(self) -> list[Entry]:
+        return [*self._inherited, *self._entries]
 
     def count(self, purpose: str) -> int:
-        return sum(entry.calls.size for entry in self._entries if entry.purpose == purpose)
+        return sum(entry.calls.size for entry in self.made_so_far() if entry.purpose == purpose)
 
     def entries(self) -> list[Entry]:
         """In the run's order, and then the recorded calls that it did not need."""
         spare = (answer for answers in self._known.values() for answer in answers)
-        return [*self._entries, *(Entry(call, value[None], OTHER) for call, value in spare)]
+        return [*self.made_so_far(), *(Entry(call, value[None], OTHER) for call, value in spare)]
 
 
 def _names(calls: Calls) -> list[bytes]:

@@ -18,12 +18,13 @@ from typing import Any
 
 import cloudpickle
 
+from jaxsimopt.base import deadline
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.interop.calls import Calls, Outcome, Simulator
 
 _IDLE_SECONDS = 600  # a limit: then a worker ends, and is started again when it is needed
 _POLL_SECONDS = 0.2  # a limit on the wait for a deadline, or for a worker to see its parent gone
-_DEATHS = 2  # of workers on one call, before it is blamed
+DEATHS = 2  # of workers on one call, before it is blamed
 
 Finished = Callable[[int, list[Outcome]], Any]  # is given the first row of a task, and its outcomes
 
@@ -108,9 +109,8 @@ def run_on_workers(
     count: int,
     task_size: int,
     finished: Finished,
-    check: Callable[[], Any],
 ) -> None:
-    """`check` may raise to give up. After an error, the calls under way are still finished."""
+    """After an error the calls under way are still finished; at a deadline they are killed."""
     from loky import BrokenProcessPool
 
     packed, deaths = _packed(simulator), collections.Counter[int]()
@@ -121,7 +121,7 @@ def run_on_workers(
     errors: dict[int, BaseException] = {}
     try:
         while busy or (waiting and not errors):
-            check()
+            deadline.check()
             while free and waiting and not errors:
                 worker, rows = free.pop(), waiting.popleft()
                 future = worker.submit(_serve, packed, calls.at(rows), watched - rows.start)
@@ -137,7 +137,7 @@ def run_on_workers(
                 elif rows.stop - rows.start > 1:  # find the call at fault by halving
                     middle = (rows.start + rows.stop) // 2
                     waiting.extendleft([slice(middle, rows.stop), slice(rows.start, middle)])
-                elif (deaths.update([rows.start]) or deaths[rows.start]) < _DEATHS:
+                elif (deaths.update([rows.start]) or deaths[rows.start]) < DEATHS:
                     waiting.appendleft(rows)
                 else:
                     what = "The simulator ended its worker's process twice"

@@ -16,7 +16,7 @@ from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.estimate import check_problem, evaluate, warn_of_failures
 from jaxsimopt.front.judging import POST_REPLICATIONS
 from jaxsimopt.roots import jumps
-from jaxsimopt.roots.host import HostSystem
+from jaxsimopt.roots.host import CHECK_CALLS, HostSystem
 from jaxsimopt.roots.restarts import SMALLEST_BASIN, RootSet, search_any
 from jaxsimopt.roots.system import System
 from jaxsimopt.stats.summary import CONFIDENCE, Summary
@@ -225,6 +225,11 @@ def _search(oracle: Any, space: Any, budget: int, seed: int, settings: dict[str,
         jumpy = jumps.has_jumps(system, seed_words(seed, Purpose.SEARCH, [1])[0])
         automatic = not jumpy
         found = attempt(jumps.COST, jacobian="differences" if jumpy else "auto")
+    elif isinstance(oracle, ExternalOracle):
+        found = attempt(0)
+        if found.replications + CHECK_CALLS <= budget:
+            HostSystem.of(oracle, space, "auto", None, False).warn_if_not_repeatable(key)
+            found = found.replace(replications=found.replications + CHECK_CALLS)
     else:
         found = attempt(0)
     if automatic and found.singular_restarts == len(found.roots) - found.unfinished_restarts:

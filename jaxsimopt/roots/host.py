@@ -8,13 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.core.spaces import Box
+from jaxsimopt.interop.calls import Calls, Simulator
+from jaxsimopt.interop.repeating import about_difference
 from jaxsimopt.roots import differences
 from jaxsimopt.roots.system import Linearisation, System, check_square, summarised
 
-_ROUND = 2**14  # a limit: replications held in memory at once
+_ROUND = 2**16  # a limit: calls held in memory at once
+CHECK_CALLS = 3  # derived: a call, another that may leave state behind, and the first again
 
 
 class HostSystem(System):
@@ -26,12 +28,6 @@ class HostSystem(System):
     ) -> Self:
         if jacobian == "autodiff":
             raise ValueError('A HostOracle has no derivative; leave out jacobian="autodiff".')
-        if getattr(oracle, "executor", None) is not None:
-            warnings.warn(
-                "find_roots does not use a HostOracle's executor; it makes one call at a time.",
-                RuntimeWarning,
-                stacklevel=6,
-            )
         return cls(oracle, space, difference_step, "differences", stationary, eager=True)
 
     def linearise(self, points: Array, spacings: Array, key: Array, counts: Array) -> Linearisation:
@@ -52,7 +48,7 @@ class HostSystem(System):
         stencils, d = self._inside(points)[:, None], self.space.dimension
         return self._moments(stencils, key, counts, lambda stencil, values: values[:, 0], d)
 
-    def _inside(self, points: Array) -> np.ndarray:
+    def _inside(self, points: Array | np.ndarray) -> np.ndarray:
         """In float64. A bound such as 0.1 may have been rounded outwards, so keep just off it."""
         lower, upper = np.asarray(self.space.lower), np.asarray(self.space.upper)
         if lower.dtype != np.float64:
@@ -71,32 +67,40 @@ class HostSystem(System):
         columns: int,
     ) -> Estimates:
         """Each replication calls the simulator at all points of a row's stencil, on one seed."""
-        words, counts = np.asarray(jax.random.key_data(key)).tolist(), np.asarray(counts)
-        total = None
-        for done in range(0, max(int(counts.max()), 1), _ROUND):
-            samples = [np.empty((0, columns))] * len(counts)
-            for row in np.flatnonzero(counts > done):
-                indices = range(done, min(counts[row], done + _ROUND))
-                values = [[self._call(x, [*words, j]) for x in stencils[row]] for j in indices]
-                with np.errstate(all="ignore"):  # what is not finite is counted as a failure
-                    samples[row] = outputs(stencils[row], np.array(values))
+        words, counts = np.asarray(jax.random.key_data(key)), np.asarray(counts)
+        total, (_, size, d) = None, stencils.shape
+        at_once = max(1, _ROUND // (size * max(1, np.count_nonzero(counts))))
+        for done in range(0, max(int(counts.max()), 1), at_once):
+            sizes = np.clip(counts - done, 0, at_once)
+            indices = np.concatenate([done + np.arange(n) for n in sizes]).repeat(size)
+            streams = np.column_stack([np.tile(words, (len(indices), 1)), indices])
+            values = self._equations(Calls(stencils.repeat(sizes, 0).reshape(-1, d), streams))
+            by_row = np.split(values.reshape(-1, size, d), np.cumsum(sizes)[:-1])
+            with np.errstate(all="ignore"):  # what is not finite is counted as a failure
+                samples = [
+                    outputs(stencil, own) if len(own) else np.empty((0, columns))
+                    for stencil, own in zip(stencils, by_row, strict=True)
+                ]
             latest = Estimates.from_samples(samples)
             total = latest if total is None else total.merge(latest)
         assert total is not None
         return total
 
-    def _call(self, x: np.ndarray, seed: list[int]) -> np.ndarray:
-        try:
-            output = self.oracle.fn(x.copy(), np.random.default_rng(seed))
-            if output is None:
-                raise TypeError("it returned None in place of the equations")
-            residual = np.array(output, float, ndmin=1)
-        except Exception as cause:
-            error = SimulationError(
-                f"The simulator failed with {cause!r} at x = {x.tolist()}. To repeat the call, "
-                f"pass it rng = np.random.default_rng({seed})."
-            )
-            error.x, error.seed = x, seed
-            raise error from cause
-        check_square(residual.shape, len(x))
-        return residual
+    def _equations(self, calls: Calls) -> np.ndarray:
+        if not calls.size:
+            return np.zeros_like(calls.points)
+        values = self.oracle._unrecorded(self._simulator, calls)
+        check_square(values.shape[1:], calls.points.shape[1])
+        return values
+
+    @property
+    def _simulator(self) -> Simulator:
+        return self.oracle._simulator(None)._replace(equations=True)
+
+    def warn_if_not_repeatable(self, key_words: np.ndarray) -> None:
+        """Newton's method needs one fixed sample. This makes `CHECK_CALLS` calls."""
+        streams = np.column_stack([np.tile(key_words, (2, 1)), [0, 1]])
+        calls = Calls(self._inside(np.tile(self.space.anchor, (2, 1))), streams)
+        before, after = self._equations(calls)[:1], self._equations(calls.at([0]))
+        for message in about_difference(self.oracle, before, after):
+            warnings.warn(message, RuntimeWarning, stacklevel=4)

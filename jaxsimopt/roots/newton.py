@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.base.factorising import run_by_run
 from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import select
 from jaxsimopt.roots import differences
@@ -204,7 +205,7 @@ def _advance(old: Restart, sample: Linearisation, domain: Domain) -> Restart:
 
 def _linearised(old: Restart, sample: Linearisation, scale: Array) -> Restart:
     """The restart, moved to its trial point."""
-    inverse = jnp.linalg.inv(sample.jacobian)
+    inverse = run_by_run(jnp.linalg.inv)(sample.jacobian)
     step = jnp.where(jnp.all(sample.residual == 0), 0, -inverse @ sample.residual)
     # The delta method: a root moves by the inverse Jacobian times the error in the residual.
     variance = jnp.maximum(jnp.diagonal(inverse @ sample.covariance @ inverse.T), 0)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import in_range, is_traced, one_of, whole_number
+from jaxsimopt.base.labels import rows_in_order
 from jaxsimopt.core.spaces import Box
 
 MAX_RESTARTS = 100_000  # a limit: each holds a few d by d matrices
@@ -80,6 +81,7 @@ def checked_starts(starts: Any, space: Any, restarts: int | None) -> tuple[Any, 
         if starts == "sobol" and space.A is not None:
             raise ValueError('Sobol points cannot follow linear constraints; use starts="uniform".')
         return starts, restarts
+    starts = rows_in_order(starts, space._labels, "starts")
     points = starts if is_traced(starts) else np.asarray(starts, float)
     if points.ndim != 2 or not len(points) or restarts not in (None, len(points)):
         raise ValueError(f"starts has shape {points.shape}; it needs one row for each restart.")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsimopt.base.branching import in_any_run
+from jaxsimopt.base.factorising import run_by_run
 from jaxsimopt.base.pytree import take
 from jaxsimopt.core.request import Estimates
 from jaxsimopt.roots import newton
@@ -63,7 +64,7 @@ class Sites(NamedTuple):
 
     @property
     def orientation(self) -> Array:
-        return jnp.linalg.slogdet(self.end.sample.jacobian)[0]
+        return jax.lax.map(run_by_run(jnp.linalg.slogdet), self.end.sample.jacobian)[0]
 
 
 def merged(sites: Sites, domain: Domain) -> tuple[Sites, Array]:

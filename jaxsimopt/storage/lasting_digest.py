@@ -20,6 +20,8 @@ import numpy as np
 
 from jaxsimopt.core.snapshot import Snapshot
 from jaxsimopt.core.spaces.layout import Layout
+from jaxsimopt.core.spaces.polytope import Polytope
+from jaxsimopt.core.spaces.variables import Integer, Real
 
 _DEEPEST = 100  # a limit: an optax chain alone is nested more than twelve deep
 _PLAIN = (
@@ -117,7 +119,10 @@ class _Walk:
         if hasattr(value, "to_numpy"):
             return [value.to_numpy()]
         if _is_users(type(value)) or type(value).__module__.startswith("jaxsimopt"):
-            return [type(value), getattr(value, "__dict__", None)]
+            attributes = getattr(value, "__dict__", None)
+            if isinstance(value, Polytope | Real | Integer):  # labels only say how input is read
+                attributes = {name: v for name, v in vars(value).items() if name != "_labels"}
+            return [type(value), attributes]
         return [type(value), getattr(value, "__wrapped__", None)]
 
     def _function(self, function: Any) -> list[Any]:

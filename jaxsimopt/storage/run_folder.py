@@ -5,15 +5,38 @@ import json
 import math
 import os
 import time
+import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsimopt.base.atomic import write_atomically
+from jaxsimopt.base.atomic import sync, write_atomically
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2  # the lines of format 1 have no purpose and no checksum
 _SYNC_SECONDS = 1.0  # a limit on what a power cut can lose; a killed process loses nothing
+_MANIFEST_TYPES = {
+    "budgets": list,
+    "release": str,
+    "revision": int,
+    "workers": int,
+    "settings": dict,
+    "code": str,
+    "raised": bool,
+    "data": list,
+}
+_SETTINGS = {"seed", "space", "x0", "maximize", "batched", "solver"}
+_EARLIER = {"release", "lines", "spent", "x", "finished"}
+_LINE_START = b'{"x": ['
+
+
+class Line(NamedTuple):
+    """Calls that finished together. `purpose` is `None` in a line of format 1."""
+
+    points: np.ndarray
+    streams: np.ndarray
+    values: np.ndarray
+    purpose: str | None
 
 
 class RunFolder:
@@ -27,6 +50,7 @@ class RunFolder:
             raise ValueError(f"{folder} holds a sweep's study; give solve a folder of its own.")
         folder.mkdir(parents=True, exist_ok=True)
         self._calls, self._synced = (folder / "calls.jsonl").open("a+b", buffering=0), 0.0
+        self._torn = False  # whether the last line lacks its end
         try:
             with contextlib.suppress(ImportError):  # Windows
                 import fcntl
@@ -47,7 +71,8 @@ class RunFolder:
             return None
         try:
             manifest = json.loads(self._manifest.read_bytes())
-            version = int(manifest["format"])
+            if (version := int(manifest["format"])) <= RUN_FORMAT:
+                _check_manifest(manifest)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise ValueError(
                 f"{self._manifest} is missing or damaged ({error!r}), so nothing says what the "
@@ -63,26 +88,68 @@ class RunFolder:
         text = json.dumps(manifest | {"format": RUN_FORMAT}, indent=1)
         write_atomically(self._manifest, f"{text}\n".encode())
 
-    def read_calls(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The points, streams and values on each line. A line that a crash has torn is skipped."""
+    def read_calls(self) -> list[Line]:
+        """A line that a crash cut short is skipped. Any other damage is an error."""
         self._calls.seek(0)
-        lines, found = self._calls.readall().split(b"\n"), []
-        for line in lines:
-            with contextlib.suppress(ValueError, KeyError, TypeError):
-                record = json.loads(line)
-                points, streams = np.array(record["x"]), np.array(record["stream"], np.int64)
-                found.append((points, streams, np.array(record["outputs"], float)))
-        self._torn = bool(lines[-1])
-        return found
+        texts, lines = self._calls.readall().split(b"\n"), list[Line]()
+        for number, text in enumerate(texts, 1):
+            try:
+                lines += [] if _is_torn(text) else [_parsed(text, like=lines[:1])]
+            except (ValueError, KeyError, TypeError, AttributeError) as error:
+                raise ValueError(
+                    f"Line {number} of {self._calls.name} is damaged ({error}). Restore the file, "
+                    "or delete that line, whose calls are then made again. Nothing was changed."
+                ) from None
+        self._torn = bool(texts[-1])
+        return lines
 
-    _torn = False
-
-    def add_calls(self, points: np.ndarray, streams: np.ndarray, values: np.ndarray) -> None:
-        outputs = [[v if math.isfinite(v) else str(v) for v in row] for row in values.tolist()]
-        line = json.dumps({"x": points.tolist(), "stream": streams.tolist(), "outputs": outputs})
-        rest, self._torn = b"\n" * self._torn + f"{line}\n".encode(), False
+    def add_calls(self, line: Line) -> None:
+        outputs = [[v if math.isfinite(v) else str(v) for v in row] for row in line.values.tolist()]
+        record = {"x": line.points.tolist(), "stream": line.streams.tolist(), "outputs": outputs}
+        record["purpose"] = line.purpose
+        text = json.dumps(record | {"check": _checksum(record)})
+        rest, self._torn = b"\n" * self._torn + f"{text}\n".encode(), False
         while rest:
             rest = rest[self._calls.write(rest) :]
         if time.monotonic() - self._synced > _SYNC_SECONDS:
-            os.fsync(self._calls.fileno())
+            sync(self._calls)
             self._synced = time.monotonic()
+
+
+def _check_manifest(manifest: dict[str, Any]) -> None:
+    for name, kind in _MANIFEST_TYPES.items():
+        if not isinstance(manifest[name], kind):
+            raise TypeError(f"{name} must be of type {kind.__name__}")
+    if missing := _SETTINGS - manifest["settings"].keys():
+        raise KeyError(min(missing))
+    if not manifest["budgets"] or not all(isinstance(n, int) for n in manifest["budgets"]):
+        raise TypeError("budgets must be whole numbers")
+    if "earlier" in manifest and (missing := _EARLIER - set(manifest["earlier"])):
+        raise KeyError(min(missing))
+
+
+def _checksum(record: dict[str, Any]) -> str:
+    return f"{zlib.crc32(json.dumps(record).encode()):08x}"
+
+
+def _is_torn(text: bytes) -> bool:
+    """Whether it is the beginning of a line. A power cut may leave zeros in place of the rest."""
+    text = text.strip(b"\0\r ")
+    return text[: len(_LINE_START)] == _LINE_START[: len(text)] and b"}" not in text
+
+
+def _parsed(text: bytes, like: list[Line]) -> Line:
+    record = json.loads(text)
+    if record.keys() != {"x", "stream", "outputs"} and record.pop("check") != _checksum(record):
+        raise ValueError("its checksum does not match")
+    line = Line(
+        np.array(record["x"]),
+        np.array(record["stream"], np.int64),
+        np.array(record["outputs"], float),
+        record.get("purpose"),
+    )
+    for array, first in zip(line[:3], (like or [line])[0][:3], strict=True):
+        is_numeric = array.dtype.kind in "if" and array.ndim == 2
+        if not is_numeric or array.shape != (len(line.points), first.shape[1]):
+            raise ValueError("its lists do not have the right lengths")
+    return line

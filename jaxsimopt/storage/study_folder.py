@@ -4,6 +4,7 @@ Files are named after hashes, so damage to a batch shows, and no user's text rea
 """
 
 import contextlib
+import errno
 import hashlib
 import io
 import json
@@ -17,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from jaxsimopt.base.atomic import write_atomically
+from jaxsimopt.base.atomic import remove_partial_files, write_atomically
 from jaxsimopt.storage.study_manifest import FORMAT, JOINER, Manifest, token, upgraded
 
 SCHEMA = pa.schema(
@@ -41,6 +42,8 @@ SCHEMA = pa.schema(
 # `refined` is a final answer's score on a larger sample, where the gap needs one.
 STORED = SCHEMA.append(pa.field("refined", pa.float64())).append(pa.field("edition", pa.string()))
 _MANIFEST_KEYS = {"seed", "macroreps", "precision", "checkpoints", "problems", "solvers"}
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
+_ABANDONED_SECONDS = 3600  # chosen: no write of one file takes so long
 
 
 class Store:
@@ -105,13 +108,31 @@ class FolderStore(Store):
     def __init__(self, folder: Path) -> None:
         self.folder, self._runs, self._manifest = folder, folder / "runs", folder / "manifest.json"
         self._damaged: set[Path] = set()
+        self._warned_of: set[Path] = set()
 
-    def locked(self) -> Any:
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
         """Held from reading the manifest to writing it. A killed process lets go."""
         from filelock import FileLock
 
         self._runs.mkdir(parents=True, exist_ok=True)
-        return FileLock(self.folder / ".lock")
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(FileLock(self.folder / ".lock"))
+            except (OSError, NotImplementedError) as error:
+                if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+                    raise
+                self._warn_once(
+                    self.folder,
+                    f"The file system of {self.folder} has no locks. One sweep at a time is safe; "
+                    "give others their own folders, and join them with merge.",
+                )
+            yield
+
+    def _warn_once(self, path: Path, message: str) -> None:
+        if path not in self._warned_of:
+            self._warned_of.add(path)
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
     def read_manifest(self) -> Manifest | None:
         """`None` if there is no study here yet."""
@@ -158,11 +179,19 @@ class FolderStore(Store):
 
     def read_reference(self, problem: str) -> dict[str, Any] | None:
         """One that is missing or damaged is made again by the next sweep."""
-        try:
-            stored = json.loads(self._reference_path(problem).read_bytes())
-            return stored["reference"] if stored["check"] == token(stored["reference"]) else None
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
+        path = self._reference_path(problem)
+        if not path.exists():
             return None
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            stored = json.loads(path.read_bytes())
+            if stored["check"] == token(stored["reference"]):
+                return stored["reference"]
+        self._warn_once(
+            path,
+            f"{path} is damaged, so {problem} has no reference point and no gaps; a sweep chooses "
+            "the point again.",
+        )
+        return None
 
     def write_reference(self, problem: str, reference: dict[str, Any]) -> None:
         path = self._reference_path(problem)
@@ -186,7 +215,9 @@ class FolderStore(Store):
             yield path, content if path.name == _file_name(content) else None
 
     def set_aside_damaged(self) -> None:
-        """Those that reading has met."""
+        """Those that reading has met. What killed writers left unfinished is removed."""
+        for folder in (self.folder, self._runs, self.folder / "references"):
+            remove_partial_files(folder, _ABANDONED_SECONDS)
         while self._damaged:
             path = self._damaged.pop()
             with contextlib.suppress(FileNotFoundError):

@@ -3,14 +3,16 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxsimopt._version import RESULTS_REVISION
 from jaxsimopt.core.status import Status
+from jaxsimopt.drivers.bad_indices import about_indices
 from jaxsimopt.drivers.fault_search import faults_in_search
 from jaxsimopt.drivers.progress_bar import progress_bar
+from jaxsimopt.storage.named_points import to_coordinates
 from jaxsimopt.storage.references import bases, usable_references
 from jaxsimopt.storage.study_folder import FolderStore, MemoryStore
 from jaxsimopt.storage.study_manifest import (
@@ -30,6 +32,9 @@ from jaxsimopt.sweeps.plan import Task
 from jaxsimopt.sweeps.reference import Referee
 from jaxsimopt.sweeps.study import Study
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _TROUBLE = (Status.BUDGET_TOO_SMALL, Status.ALL_FAILED)
 _NAMED_PARTS = ("problems", "solvers")
 _WARNED_OF = 5
@@ -42,7 +47,6 @@ class Campaign:
         self.asked, self.redo = asked, redo
         self.store: Any = MemoryStore() if asked.out is None else FolderStore(asked.out)
         self.wanted = asked.manifest(self.store.read_manifest())
-        self._notes: list[str] = []
         if not asked.cells:
             self._raise_for_nothing()
 
@@ -166,16 +170,14 @@ class Campaign:
         }
         if not stale:
             return
-        # Without its variables, a problem's points come as they are stored.
-        plain = {name: {"integer": False} for name in manifest["problems"]}
-        finals = Study(manifest | {"problems": plain}, store)._frame(["x"], last_only=True)
+        finals = _stored_answers(manifest, store)
         for name, rows in finals[finals["problem"].isin(stale)].groupby("problem", sort=False):
             answers = [np.stack(own) for _, own in rows.groupby("solver")["x"]]
             referee = Referee(asked.problems[name], asked.budgets[name], manifest, dispatcher)
             try:
                 reference = referee.reference(answers, stale[name][1])
             except Exception as error:
-                self._notes.append(f"Choosing the reference point of {name} failed: {error}")
+                asked.notes.append(f"Choosing the reference point of {name} failed: {error}")
                 continue
             reference |= {
                 "basis": stale[name][0],
@@ -223,9 +225,21 @@ class Campaign:
             raise next(iter(self.asked.failed.values()))
         raise ValueError(f"No solver fits any problem. {next(iter(self.asked.skipped.values()))}")
 
+    def _about_indices(self, study: Study) -> Iterator[str]:
+        """For each problem, at its start and at the first answer of each solver."""
+        finals = _stored_answers(study.manifest, self.store).drop_duplicates(["problem", "solver"])
+        for name, rows in finals.groupby("problem", sort=False):
+            problem = self.asked.problems[name]
+            answers = np.stack(rows["x"])
+            if problem._layout is not None:
+                answers = to_coordinates(problem._layout, answers)
+            points = {f"the answer of {s}": x for s, x in zip(rows["solver"], answers, strict=True)}
+            found = about_indices(problem, points | {"the start": problem.x0})
+            yield from (f"{name}: {words}" for words in found)
+
     def _warn(self, study: Study) -> None:
         ends = study._frame(["status", "failures"], last_only=True)
-        lines = list(self._notes)
+        lines = [*self.asked.notes, *self._about_indices(study)]
         if words := mixture(study.manifest):
             lines.append(f"The study mixes versions. {words}")
         for name in sorted(set(ends["problem"][ends["failures"] > 0])):
@@ -248,3 +262,9 @@ class Campaign:
             lines[_WARNED_OF:] = ["See the study's `skipped`, `failed` and `status` for the rest."]
         if lines:
             warnings.warn("\n".join(lines), RuntimeWarning, stacklevel=4)
+
+
+def _stored_answers(manifest: Manifest, store: Any) -> "pd.DataFrame":
+    """Without its variables, a problem's points come as they are stored."""
+    plain = {name: {"integer": False} for name in manifest["problems"]}
+    return Study(manifest | {"problems": plain}, store)._frame(["x"], last_only=True)

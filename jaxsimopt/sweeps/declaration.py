@@ -16,6 +16,8 @@ from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.scoring import simulated_means
 from jaxsimopt.engine.streams import GENERATOR
 from jaxsimopt.front.pilot import find_events, knowing_events
+from jaxsimopt.interop import ledger
+from jaxsimopt.interop.repeating import about_repeats
 from jaxsimopt.solvers.auto import Auto
 from jaxsimopt.solvers.wrappers.rescaled import rescaled_where_needed
 from jaxsimopt.storage.named_points import described
@@ -37,6 +39,7 @@ class Declaration:
     cells: list[Cell] = dataclasses.field(default_factory=list)  # those that can run
     skipped: dict[Pair, str] = dataclasses.field(default_factory=dict)
     failed: dict[Pair, Exception] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)  # to be warned of at the end
 
     @contextlib.contextmanager
     def failing(self, pairs: Iterable[Pair]) -> Iterator[None]:
@@ -88,7 +91,9 @@ class Declaration:
         } | ({} if problem._layout is None else {"variables": described(problem._layout)})
         with self.failing((name, solver_name) for solver_name in self.solvers):
             before = identity.code_of(problem) if self.out is not None else {}
-            entry["constraints"] = _constraint_count(problem)
+            if problem.external:
+                self.notes += [f"{name}: {words}" for words in _about_simulator(problem)]
+            entry["constraints"] = problem.constraint_count
             if self.out is not None:
                 # To be known again, an oracle must be probed on the streams of the first time.
                 entry |= identity.fingerprint(problem, stored.get("generator", GENERATOR))
@@ -130,9 +135,9 @@ def _add_cell(manifest: Manifest, pair: Pair, versions: dict[str, str]) -> None:
     )
 
 
-@restarting_on_discovery
-def _constraint_count(problem: Problem) -> int:
-    if problem.external and not problem.oracle._settled:
-        x0 = np.asarray(problem.x0, problem.space.dtype)
-        simulated_means(problem, x0[None], np.zeros((1, 2), np.uint32), 1)
-    return problem.constraint_count
+def _about_simulator(problem: Problem) -> list[str]:
+    """Count a simulator's constraints, and see whether it repeats a call, in three calls."""
+    x0, words = np.asarray(problem.x0), np.zeros((1, 2), np.uint32)
+    with ledger.in_force(book := ledger.Ledger()):
+        restarting_on_discovery(simulated_means)(problem, x0[None], words, 2)
+        return about_repeats(problem, book, first_only=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import multiprocessing.context
 import os
 import pickle
 import subprocess
@@ -86,7 +87,7 @@ class Dispatcher:
                     task = pending.pop(future)
                     if not in_process:
                         report(task.budget)
-                    yield task, _outcome(future)
+                    yield task, _outcome(future) if in_process else _aligned(_outcome(future))
         finally:
             stop.set()
             for future in pending:
@@ -103,8 +104,20 @@ def _capacity(machine: Machine) -> tuple[bool, int]:
 def _outcome(future: Future[Any]) -> Any:
     try:
         return future.result()
+    except SystemExit as error:  # on another thread or process, which is all that it may end
+        return RuntimeError(f"The solver or the model called sys.exit({error.code!r}).")
     except Exception as error:
         return error
+
+
+def _aligned(outcome: Any) -> Any:
+    """A table from Dask lies at any offset in a message, and Arrow then complains at each use."""
+    if not isinstance(outcome, pa.Table):
+        return outcome
+    copy = pa.BufferOutputStream()
+    with pa.ipc.new_stream(copy, outcome.schema) as writer:
+        writer.write_table(outcome)
+    return pa.ipc.open_stream(copy.getvalue()).read_all()
 
 
 @functools.lru_cache(maxsize=_GROUPS_KEPT)
@@ -115,7 +128,7 @@ def _unpacked(packed: bytes) -> Group | Scoring:
 
 def run_remotely(packed: bytes, runs: Any, room: int) -> Any:
     """Only the worker knows its devices, so it makes its own batches."""
-    if os.getpid() != _IMPORTED_IN:
+    if _is_forked():
         return _relay(packed, runs, room)
     group, unwatched = _unpacked(packed), (lambda _: None, threading.Event())
     with _ONE_HOST_TASK if group.on_host else contextlib.nullcontext():
@@ -124,6 +137,12 @@ def run_remotely(packed: bytes, runs: Any, room: int) -> Any:
         with enable_x64(group.float64):
             tasks = list(batches(group, runs, Machine.here(), 1, room=room))
         return pa.concat_tables(run_task(task, *unwatched) for task in tasks)
+
+
+def _is_forked() -> bool:
+    """A worker that was forked before a sweep began imports this module for itself."""
+    forked = getattr(multiprocessing.context, "ForkProcess", ())  # Windows has none
+    return os.getpid() != _IMPORTED_IN or isinstance(multiprocessing.current_process(), forked)
 
 
 @functools.cache

@@ -18,7 +18,7 @@ import jax
 
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.drivers.batches import Report
-from jaxsimopt.interop.workers import hired, release
+from jaxsimopt.interop.workers import DEATHS, hired, release
 from jaxsimopt.sweeps.plan import Task
 from jaxsimopt.sweeps.work import run_task
 
@@ -56,14 +56,19 @@ class HostLanes:
         """`None` if the task is to be tried here: a worker may fail to load the user's code."""
         from loky import BrokenProcessPool
 
-        worker = hired()
-        future = worker.submit(self._run_remotely, self._packed(task.group), task.runs, task.size)
-        while not wait([future], _POLL_SECONDS).done:
-            if stop.is_set():
-                worker.kill()
-                raise InterruptedError
-        if isinstance(error := future.exception(), BrokenProcessPool):
-            raise RuntimeError("The simulator or solver ended its worker's process.") from error
+        for _ in range(DEATHS):
+            worker, packed = hired(), self._packed(task.group)
+            future = worker.submit(self._run_remotely, packed, task.runs, task.size)
+            while not wait([future], _POLL_SECONDS).done:
+                if stop.is_set():
+                    worker.kill()
+                    raise InterruptedError
+            if not isinstance(error := future.exception(), BrokenProcessPool):
+                break
+        else:
+            raise SimulationError(
+                "The simulator or solver ended its worker's process twice on the same run."
+            ) from error
         release(worker)
         if error is None or isinstance(error, SimulationError):
             return future.result()

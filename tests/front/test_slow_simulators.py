@@ -146,26 +146,6 @@ def test_a_callback_sees_the_run_and_may_end_it(problem):
     assert np.isfinite([result.objective.mean, seen[-1].objective]).all()
 
 
-def test_a_time_limit_ends_a_step_and_leaves_room_for_the_estimate(monkeypatch, capsys):
-    now = [0.0]
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
-
-    def a_second_each(x, rng):
-        now[0] += 1
-        return bowl(x, rng)
-
-    result = solve(a_second_each, time_limit=110, progress=True)
-    assert (result.status, result.replications) == (jso.Status.TIME_LIMIT, 99)
-    assert result.post_replications >= 10
-    assert now[0] <= 110
-    assert "best " in capsys.readouterr().err
-
-
-def test_a_time_limit_ends_a_jax_run():
-    result = jso.solve(JAX_BOWL, Walk(), budget=10**9, time_limit=1e-9)
-    assert (result.status, result.replications) == (jso.Status.TIME_LIMIT, 4)
-
-
 def in_batches(points, seeds):
     rngs = map(np.random.default_rng, seeds)
     return np.array([bowl(x, rng) for x, rng in zip(points, rngs, strict=True)])

@@ -1,13 +1,13 @@
 """Sweeps on other devices and processes, and sweeps that are killed."""
 
+import contextlib
 import os
 import random
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -134,11 +134,56 @@ def test_a_simulator_that_seeds_a_global_generator_repeats_on_all_cores(tmp_path
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_process_pool_gives_the_same_runs():
-    expected = study()
-    with ProcessPoolExecutor(1, get_context("fork")) as pool:
-        assert_same_runs(study(executor=pool), expected)
+def test_a_run_whose_worker_dies_is_made_again(tmp_path, monkeypatch):
+    def swept(deaths):
+        def simulator(x, rng, parent=os.getpid()):  # noqa: B008
+            time.sleep(0.001)
+            if os.getpid() != parent and len(os.listdir(tmp_path)) < deaths:
+                (tmp_path / str(os.getpid())).touch()
+                os._exit(1)
+            return (x[0] - 1) ** 2 + rng.normal()
+
+        model = jso.Problem(jso.HostOracle(simulator), jso.Box([-3], [3]), optimum=0)
+        return jso.sweep(model, scan(), budget=20, macroreps=4, checkpoints=2, post_replications=4)
+
+    monkeypatch.setattr(dispatch, "core_count", lambda: 1)
+    alone = swept(deaths=0)
+    monkeypatch.setattr(dispatch, "core_count", lambda: 2)
+    monkeypatch.setattr(host_lanes, "_PATIENCE_SECONDS", 0)
+    pd.testing.assert_frame_equal(swept(deaths=1).to_frame(), alone.to_frame())
+    assert len(os.listdir(tmp_path)) == 1
+
+
+FORKED_POOLS = """
+import concurrent.futures, multiprocessing, jaxsimopt as jso
+from tests.sweeps.models import Walk, assert_same_runs, problem
+
+def sweep(executor):
+    return jso.sweep(problem().replace(optimum=0), Walk(), budget=20, macroreps=2, checkpoints=1,
+                     executor=executor)
+
+def pool():
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+
+jso.estimate(problem(), [0, 0], replications=2)
+with pool() as used, pool() as fresh:
+    used.submit(int).result()  # its worker is forked from a process that has used JAX
+    expected = sweep(None)
+    assert_same_runs(sweep(used), expected)
+    assert_same_runs(sweep(fresh), expected)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks safely.")
+def test_a_forked_process_pool_gives_the_same_runs_even_if_it_was_used_before():
+    command = [sys.executable, "-c", FORKED_POOLS]
+    with subprocess.Popen(command, cwd=ROOT, start_new_session=True) as process:
+        try:
+            assert process.wait(300) == 0
+        finally:
+            with contextlib.suppress(ProcessLookupError):  # a worker that hangs outlives its parent
+                os.killpg(process.pid, signal.SIGKILL)
 
 
 @pytest.mark.slow
@@ -154,7 +199,7 @@ def test_a_dask_client_gives_the_same_runs():
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 @pytest.mark.slow
-def test_a_dask_cluster_gives_the_same_runs_even_if_a_worker_is_killed(tmp_path, monkeypatch):
+def test_a_dask_cluster_is_quiet_and_survives_the_death_of_a_worker(tmp_path, monkeypatch, capfd):
     from distributed import Client, LocalCluster
 
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -170,8 +215,11 @@ def test_a_dask_cluster_gives_the_same_runs_even_if_a_worker_is_killed(tmp_path,
         psutil.Process(workers[0]).kill()
         assert not running.done()
         result = running.result(300)
+        in_memory = study(executor=client)
     assert len(set(workers)) == 2
     assert_same_runs(result, study(**LONG))
+    assert_same_runs(in_memory, study())
+    assert "aligned" not in capfd.readouterr().err
 
 
 FOUR_DEVICES = """

@@ -43,7 +43,7 @@ class Box(Polytope):
     def project(self, x: Array, inside: Array | None = None) -> Array:
         """The nearest member; a NaN coordinate is taken from `inside`."""
         inside = jnp.asarray(self.anchor if inside is None else inside, self.dtype)
-        x = jnp.asarray(x, self.dtype)
+        x = jnp.asarray(self._by_position(x), self.dtype)
         x = jnp.where(jnp.isnan(x), inside, x)
         if self._needs_restoring:
             return self._restored(x, jnp.ones_like(x), inside)

@@ -1,9 +1,7 @@
 """Users' functions of named variables, as functions of the flat vector."""
 
-import contextlib
 import itertools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,43 +31,17 @@ class ByName(Node):
         return self.function
 
     def __call__(self, x: Any, *rest: Any) -> Any:
-        if isinstance(x, Mapping | list | tuple) or not (is_traced(x) or self.layout.holds_values):
-            x = self.layout.coordinates(x)
-        return self.at(x, *rest)
+        return self.at(self.coordinates(x), *rest)
+
+    def coordinates(self, x: Any) -> Any:
+        """An array is taken as it is, unless it is a user's and the space has indices or logs."""
+        is_array = isinstance(x, jax.Array | np.ndarray)
+        as_it_is = is_array and (is_traced(x) or self.layout.holds_values)
+        return x if as_it_is else self.layout.coordinates(x)
 
     def at(self, coordinates: Any, *rest: Any) -> Any:
         named = self.layout.values if self.on_host else self.layout.for_jax
         return self.function(named(coordinates), *rest)
-
-
-def warn_of_ignored_choices(function: Any, layout: Layout, *rest: Any) -> None:
-    """An index compared with a value, as in `x["rule"] == "fifo"`, is silently false."""
-    named = [n for n, v, _ in layout if isinstance(v, Choice) and not is_numeric(v)]
-    if not named:
-        return
-    read: set[str] = set()
-
-    class Noting(dict[str, Any]):
-        def __getitem__(self, name: str) -> Any:
-            read.add(name)
-            return super().__getitem__(name)
-
-    def call(picks: list[Array], others: dict[str, Array], *rest: Any) -> Any:
-        return function(Noting(others | dict(zip(named, picks, strict=True))), *rest)
-
-    point = jax.eval_shape(layout.for_jax, jax.ShapeDtypeStruct((layout.dimension,), np.float32))
-    ignored = []
-    with contextlib.suppress(Exception):  # a fault is explained when the oracle is called
-        program = jax.make_jaxpr(call)([point[name] for name in named], point, *rest).jaxpr
-        used = {id(v) for v in (*program.outvars, *(v for e in program.eqns for v in e.invars))}
-        ignored = [n for n, v in zip(named, program.invars, strict=False) if id(v) not in used]
-    for name in sorted(read.intersection(ignored)):
-        warnings.warn(
-            f"The oracle reads x[{name!r}], but does not depend on it. A JAX oracle gets a Choice "
-            f"as its index: write x[{name!r}] == 0 for its first value, or index a table with it.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
 
 
 class WhereByName(Node):

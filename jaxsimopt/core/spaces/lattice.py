@@ -56,7 +56,7 @@ class Lattice(Polytope):
     def project(self, x: Array, inside: Array | None = None) -> Array:
         """Round and clip. If that breaks a constraint, back off towards `inside`."""
         inside = jnp.asarray(self.anchor if inside is None else inside, self.dtype)
-        x = jnp.asarray(x)
+        x = jnp.asarray(self._by_position(x))
         if jnp.issubdtype(x.dtype, jnp.floating):
             x = jnp.where(jnp.isnan(x), inside, jnp.clip(x, -self.limit, self.limit))
         if not self._is_cut:

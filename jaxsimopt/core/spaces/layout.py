@@ -1,5 +1,7 @@
 """The one map between named variables and the flat vector that solvers see."""
 
+import contextlib
+import copy
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import is_traced, unknown_name
+from jaxsimopt.base.labels import are_positions, as_point, in_order, is_pandas, labels_of
 from jaxsimopt.core.spaces.lattice import Lattice
 from jaxsimopt.core.spaces.variables import (
     Choice,
@@ -17,6 +20,8 @@ from jaxsimopt.core.spaces.variables import (
     Real,
     Shares,
     Variable,
+    entry_labels,
+    equal,
     is_numeric,
     position_in,
 )
@@ -99,6 +104,15 @@ class Layout:
             point[name] = part
         return point
 
+    def copied_values(self, x: Any) -> "Point":
+        """`values`, for a simulator: it may change a list that it is given, but not the space."""
+        point = self.values(x)
+        for name, variable in self.variables.items():
+            if isinstance(variable, Choice) and not all(type(v) in _PLAIN for v in variable.values):
+                one = variable.size is None and np.ndim(x) == 1
+                point[name] = _copy(point[name]) if one else _copy_each(point[name])
+        return point
+
     def coordinates(self, x: Any, name: str = "x") -> Any:
         """Of one point: a dict, or a flat list of the values. Bounds are not checked."""
         given = self._by_name(x, name)
@@ -122,6 +136,13 @@ class Layout:
         return np.clip(self.coordinates(given, name), *self.bounds())
 
     def _by_name(self, x: Any, name: str) -> Mapping[str, Any]:
+        x = as_point(x)
+        if not isinstance(x, Mapping) and (labels := labels_of(x)):
+            by_entry = set(labels) != self.variables.keys() and len(labels) == self.dimension
+            if by_entry or are_positions(labels):
+                x = in_order(x, tuple(self.labels), name)
+            else:
+                x = dict(zip(labels, x, strict=True))
         if isinstance(x, Mapping):
             if unknown := [key for key in x if key not in self.variables]:
                 raise ValueError(
@@ -226,6 +247,17 @@ def _range(variable: Variable) -> np.ndarray:
     return np.array([np.broadcast_to(side, variable.size or 1) for side in sides], float)
 
 
+def _copy(value: Any) -> Any:
+    """An object that no copy would equal, such as a function, must keep its identity."""
+    with contextlib.suppress(Exception):
+        if type(value).__eq__ is not object.__eq__ and equal(copied := copy.deepcopy(value), value):
+            return copied
+    return copy.copy(value) if isinstance(value, list | dict | set) else value
+
+
+_copy_each = np.frompyfunc(_copy, 1, 1)
+
+
 def _objects(values: Any) -> np.ndarray:
     return np.fromiter(values, object, len(values))
 
@@ -251,6 +283,8 @@ def _numbers(variable: Variable, value: Any, label: str, numpy: Any) -> Any:
     """A variable's given value as a vector of floats, with indices for a Choice."""
     if isinstance(variable, Choice):
         value = _indices(variable, value, label, numpy)
+    else:
+        value = in_order(value, entry_labels(variable), label)
     try:
         part = numpy.asarray(value, float)
     except (TypeError, ValueError):
@@ -265,7 +299,8 @@ def _indices(choice: Choice, value: Any, label: str, numpy: Any, any_shape: bool
     """A JAX array holds indices already, as it does in an oracle or a `Trace`."""
     if is_traced(value):
         return value
-    if isinstance(value, jax.Array) and not any(value is listed for listed in choice.values):
+    listed = (choice.size is None or any_shape) and position_in(choice.values, value) is not None
+    if isinstance(value, jax.Array) and not (listed and value.ndim):
         indices = np.asarray(value)
         if any(position_in(choice.values, i) not in (None, i) for i in indices.ravel().tolist()):
             raise TypeError(
@@ -273,7 +308,9 @@ def _indices(choice: Choice, value: Any, label: str, numpy: Any, any_shape: bool
                 "Give the value as a Python number."
             )
         return indices
-    several = choice.size is not None or (any_shape and position_in(choice.values, value) is None)
+    several = choice.size is not None or (any_shape and not listed)
+    if several and is_pandas(value, "Series"):
+        value = list(value)
     if several and isinstance(value, np.ndarray):
         items, shape = list(value.ravel()), value.shape
     elif several and isinstance(value, list | tuple):

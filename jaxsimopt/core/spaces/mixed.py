@@ -17,7 +17,7 @@ from jaxsimopt.core.spaces.hybrid import INTEGER, REAL, Hybrid
 from jaxsimopt.core.spaces.lattice import Lattice
 from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.core.spaces.polytope import Polytope
-from jaxsimopt.core.spaces.variables import Choice, Integer, Shares, Variable
+from jaxsimopt.core.spaces.variables import Choice, Integer, Shares, Variable, value_table
 
 _EXAMPLE = 'Mixed({"servers": Integer(1, 20), "rate": Real(0.1, 10)})'
 
@@ -94,6 +94,23 @@ class Mixed(Space):
             )
         layout = self._layout
         return layout.for_jax(coordinates) if is_traced(coordinates) else layout.values(coordinates)
+
+    def with_values(self, x: Mapping[str, Array]) -> dict[str, Array]:
+        """A JAX oracle's point, with the value of each `Choice` in place of its index.
+
+        That is done for a Choice of numbers, of booleans, or of arrays of one shape. JAX cannot
+        hold other values, such as text, so those stay indices.
+
+        >>> space = jso.Mixed({"batch": jso.Choice([16, 32, 64])})
+        >>> problem = jso.Problem(lambda x, key: space.with_values(x)["batch"] / 2, space)
+        >>> jso.estimate(problem, {"batch": 32}, replications=2).objective.mean
+        16.0
+        """
+        point = dict(x)
+        for name, variable in self.variables.items():
+            if isinstance(variable, Choice) and (table := value_table(variable)) is not None:
+                point[name] = jnp.asarray(table)[x[name]]
+        return point
 
     def default_start(self) -> dict[str, Any]:
         return self.decode(self._flat.anchor)

@@ -10,6 +10,15 @@ from jax import Array
 
 from jaxsimopt.base.checks import MAX_DIMENSION, is_traced
 from jaxsimopt.base.compat import enable_x64
+from jaxsimopt.base.labels import (
+    Labels,
+    as_point,
+    first_labels,
+    in_order,
+    is_pandas,
+    labels_of,
+    rows_in_order,
+)
 from jaxsimopt.base.precision import full_products
 from jaxsimopt.base.pytree import static
 from jaxsimopt.core.spaces import anchors
@@ -50,6 +59,9 @@ class Polytope(Space):
 
     limit: ClassVar[float]  # no coordinate passes this, so that arithmetic cannot overflow
     integer: ClassVar[bool]
+    # The coordinates' labels, if the bounds had some. Only users' input is read by them, so they
+    # are kept out of the pytree, where new labels would cause a compile.
+    _labels: ClassVar[Labels | None] = None
 
     def __init__(
         self,
@@ -65,20 +77,25 @@ class Polytope(Space):
         self._set(where=None, _equalities=0)
         if upper is None:
             raise TypeError(f"{type(self).__name__} needs lower and upper. {_TWO_LISTS}")
+        if labels := first_labels(lower, upper, A, A_eq):
+            self._set(_labels=labels)
+        lower, upper = in_order(lower, labels, "lower"), in_order(upper, labels, "upper")
         if is_traced(lower, upper, A, b, A_eq, b_eq):
             if any(given is not None for given in (A, b, A_eq, b_eq, where)):
                 raise TypeError(
                     "Build a space with linear constraints or where outside jit and vmap."
                 )
-            lower, upper = jnp.broadcast_arrays(*map(jnp.atleast_1d, (lower, upper)))
+            lower, upper = jnp.broadcast_arrays(
+                *(jnp.array(side, ndmin=1) for side in (lower, upper))
+            )
             lower, upper = self._stored(lower), self._stored(upper)
             anchor = self._stored(lower / 2 + upper / 2)
             self._set(lower=lower, upper=upper, A=None, b=None, anchor=anchor, bounded=True)
             self._restrict(None)
             return
         lower, upper = self._checked_bounds(lower, upper)
-        A, b = _checked_constraints(A, b, lower.size)
-        A_eq, b_eq = _checked_constraints(A_eq, b_eq, lower.size, "_eq")
+        A, b = _checked_constraints(A, b, lower.size, labels)
+        A_eq, b_eq = _checked_constraints(A_eq, b_eq, lower.size, labels, "_eq")
         if A_eq is not None:
             A = np.vstack([A_eq[:0] if A is None else A, A_eq, -A_eq])
             b = np.concatenate([b_eq[:0] if b is None else b, b_eq, -b_eq])
@@ -180,7 +197,12 @@ class Polytope(Space):
     def default_start(self) -> Any:
         return self.anchor
 
+    def _by_position(self, x: Any, name: str = "x") -> Any:
+        """A point whose entries have labels, as a list in the order of the bounds."""
+        return in_order(as_point(x), self._labels, name)
+
     def checked(self, x: Any, name: str = "x") -> Any:
+        x = self._by_position(x, name)
         if is_traced(x, self):
             return jnp.atleast_1d(jnp.asarray(x, self.dtype))
         point = np.atleast_1d(np.asarray(x, float))
@@ -234,7 +256,7 @@ class Polytope(Space):
         )
 
     def contains(self, x: Array) -> Array:
-        x = jnp.asarray(x)
+        x = jnp.asarray(self._by_position(x))
         inside = jnp.all((x >= self.lower) & (x <= self.upper) & jnp.isfinite(x))
         if self._whole.any() and jnp.issubdtype(x.dtype, jnp.floating):
             inside &= jnp.all((x == jnp.round(x)) | ~self._whole)
@@ -337,7 +359,9 @@ class Polytope(Space):
         return jnp.where(members.any(), candidates[jnp.argmax(members)], inside)
 
 
-def _checked_constraints(A: Any, b: Any, dimension: int, suffix: str = "") -> tuple[Any, Any]:
+def _checked_constraints(
+    A: Any, b: Any, dimension: int, labels: Labels | None, suffix: str = ""
+) -> tuple[Any, Any]:
     if A is None and b is None:
         return None, None
     left, right = f"A{suffix}", f"b{suffix}"
@@ -346,6 +370,8 @@ def _checked_constraints(A: Any, b: Any, dimension: int, suffix: str = "") -> tu
             f"Linear constraints {left} x {'=' if suffix else '<='} {right} need both {left} and "
             f"{right}."
         )
+    b = in_order(b, tuple(A.index) if is_pandas(A, "DataFrame") else None, right)
+    A = in_order(A, labels, left) if labels_of(A) else rows_in_order(A, labels, left)
     A, b = np.atleast_2d(np.array(A, float)), np.atleast_1d(np.array(b, float))
     if b.ndim != 1 or A.shape != (b.size, dimension):
         raise ValueError(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsimopt.base.checks import MAX_DIMENSION, is_traced, whole_number
+from jaxsimopt.base.labels import Labels, first_labels, in_order, labels_of
 from jaxsimopt.base.settings import flag
 from jaxsimopt.core.spaces.box import Box
 from jaxsimopt.core.spaces.lattice import Lattice
@@ -62,7 +63,8 @@ class Integer:
 class Choice:
     """One of `values`, which have no order; or a vector of `size` such choices.
 
-    A JAX oracle gets the index into `values`, and everything else the value.
+    A JAX oracle gets the index into `values`, which `Mixed.with_values` turns into the value.
+    Everything else gets the value.
 
     >>> jso.Mixed({"rule": jso.Choice(["fifo", "edd"])}).default_start()
     {'rule': 'fifo'}
@@ -80,7 +82,7 @@ class Choice:
         whole_number("The number of values of a Choice", len(values), most=_MOST_VALUES)
         vars(self).update(values=values, size=_checked_size(self.size))
         for position, value in enumerate(values):
-            if position_in(values, value) != position:
+            if not hasattr(value, "shape") and position_in(values, value) != position:
                 raise ValueError(f"The Choice lists {value!r} twice; list each value once.")
 
 
@@ -107,20 +109,47 @@ def plain(value: Any) -> Any:
 
 
 def position_in(values: tuple[Any, ...], value: Any) -> int | None:
-    """Where `value` is in `values`. True is not 1 here, and an array equals only itself."""
+    """Where `value` is in `values`. True is not 1 here."""
     value = plain(value)
-    for position, listed in enumerate(values):
-        if listed is value:
-            return position
-        if isinstance(listed, bool) != isinstance(value, bool):
-            continue
-        if not any(hasattr(v, "shape") for v in (listed, value)) and listed == value:
-            return position
-    return None
+    return next((place for place, listed in enumerate(values) if equal(listed, value)), None)
+
+
+def equal(first: Any, second: Any) -> bool:
+    """Equality as one truth value, for arrays and for containers that hold arrays too."""
+    if first is second:
+        return True
+    if isinstance(first, bool) != isinstance(second, bool):
+        return False
+    if hasattr(first, "shape") or hasattr(second, "shape"):
+        labels = labels_of(first), labels_of(second)
+        return (None in labels or labels[0] == labels[1]) and np.array_equal(first, second)
+    try:
+        return bool(first == second)
+    except ValueError:  # they hold arrays, which compare entry by entry
+        if isinstance(first, list | tuple):
+            return len(first) == len(second) and all(map(equal, first, second))
+        first, second = (v if isinstance(v, Mapping) else vars(v) for v in (first, second))
+        return first.keys() == second.keys() and all(equal(first[k], second[k]) for k in first)
+
+
+def entry_labels(variable: Variable) -> Labels | None:
+    """The labels of a vector variable's entries, if its bounds had some."""
+    return vars(variable).get("_labels")
 
 
 def is_numeric(choice: Choice) -> bool:
     return all(isinstance(value, numbers.Real) for value in choice.values)
+
+
+def value_table(choice: Choice) -> np.ndarray | None:
+    """The values as one array of numbers, with a row for each; `None` if they do not form one."""
+    try:
+        table = np.array(choice.values)
+    except (TypeError, ValueError):  # their shapes differ
+        return None
+    if table.dtype.kind in "iu" and np.abs(table).max(initial=0) > np.iinfo(np.int32).max:
+        return table.astype(float)  # JAX would wrap them
+    return table if table.dtype.kind in "biuf" else None
 
 
 def _checked_size(size: Any) -> int | None:
@@ -130,7 +159,9 @@ def _checked_size(size: Any) -> int | None:
 def _settle_bounds(variable: Real | Integer, kind: type[Box | Lattice]) -> None:
     """Check the bounds as a space would, and keep them as numbers or tuples."""
     name, size = type(variable).__name__, _checked_size(variable.size)
-    given = {"lower": variable.lower, "upper": variable.upper}
+    if labels := first_labels(variable.lower, variable.upper):
+        vars(variable).update(_labels=labels)
+    given = {side: in_order(getattr(variable, side), labels, side) for side in ("lower", "upper")}
     if is_traced(given):
         raise TypeError(f"The bounds of {name} must be numbers; build it outside jit and vmap.")
     try:

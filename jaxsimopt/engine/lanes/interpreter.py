@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxsimopt.base.branching import IN_ANY_RUN
-from jaxsimopt.engine.jaxprs import apply_equation, interpret, scan_counts
+from jaxsimopt.engine.jaxprs import apply_equation, interpret, is_jax_code, scan_counts
 from jaxsimopt.engine.lanes import arrays, draws, indexing, lapack
 from jaxsimopt.engine.lanes.values import (
     LaneKeys,
@@ -92,7 +92,8 @@ def _in_lanes(width: int, within: str, equation: Any, operands: list[Any]) -> li
     """`None` if no rule applies."""
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
-        return _walk(params[_CALLS[name]], operands, width, params.get("name", ""))
+        body = params[_CALLS[name]]
+        return _walk(body, operands, width, params.get("name", "") if is_jax_code(body) else "")
     if name in lapack.ROUTINES:
         return lapack.one_by_one(equation, width, operands)
     if name == "custom_linear_solve":

@@ -1,13 +1,15 @@
 """What the ranking and selection procedures share."""
 
+import numbers
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import is_traced
+from jaxsimopt.base.labels import Labels, first_labels, is_pandas, rows_in_order
 from jaxsimopt.core.problem import Problem, flat
 from jaxsimopt.core.solver import Solver, State
 
@@ -22,7 +24,11 @@ class AmongCandidates(Solver):
 
     candidates: Any
 
+    # The labels of the columns of `candidates`, until `adapted_to` has matched them to a space.
+    _labels: ClassVar[Labels | None] = None
+
     def __post_init__(self) -> None:
+        self._keep_labels()
         if is_traced(self.candidates) or self._by_name:
             return
         points = np.asarray(self.candidates, float)
@@ -38,6 +44,19 @@ class AmongCandidates(Solver):
         whole = np.all((points % 1 == 0) & (np.abs(points) < 2**31))
         self._set(candidates=points.astype(np.int32) if whole else points)
 
+    def _keep_labels(self) -> None:
+        """Read a DataFrame, or a list of Series or of named tuples."""
+        given = self.candidates
+        listed = given if isinstance(given, list | tuple) else [given]
+        labels = first_labels(*listed)
+        if labels is None or self._by_name or is_pandas(given, "Series"):
+            return
+        rows = np.array(rows_in_order(given, labels, "candidates"), object)
+        if all(isinstance(entry, numbers.Real) for entry in rows.flat):
+            self._set(candidates=rows, _labels=labels)
+        else:
+            self._set(candidates=[dict(zip(labels, row, strict=True)) for row in rows])
+
     @property
     def _by_name(self) -> bool:
         listed = self.candidates if isinstance(self.candidates, list | tuple) else ()
@@ -45,7 +64,15 @@ class AmongCandidates(Solver):
 
     def adapted_to(self, problem: Problem) -> Self:
         layout = flat(problem)._layout
-        if layout is None or is_traced(self.candidates):
+        if is_traced(self.candidates):
+            return self
+        if self._labels is not None:
+            points = [dict(zip(self._labels, row, strict=True)) for row in self.candidates]
+            labels = _space_labels(problem)
+            if layout is None or set(labels or ()) != layout.variables.keys():
+                points = rows_in_order(points, labels, "candidates")
+            return self.replace(candidates=points, _labels=None).adapted_to(problem)
+        if layout is None:
             return self
         if not self._by_name and not layout.holds_values:
             raise ValueError("On a space with a Choice or log=True, give the candidates as dicts.")
@@ -59,9 +86,23 @@ class AmongCandidates(Solver):
                 "The candidates are dicts, which need a Mixed space. Outside solve and sweep, run "
                 "solver.adapted_to(problem)."
             )
+        if self._labels and _space_labels(problem) not in (None, self._labels):
+            raise ValueError(
+                "The candidates' labels are not in the order of the space. Outside solve and "
+                "sweep, run solver.adapted_to(problem)."
+            )
         if not is_traced(self.candidates):
             for row, point in enumerate(np.asarray(self.candidates)):
                 flat(problem).space.checked(point, f"candidates[{row}]")
 
     def _points(self, state: State) -> Array:
         return jnp.asarray(self.candidates).astype(state.x.dtype)
+
+
+def _space_labels(problem: Problem) -> Labels | None:
+    problem = flat(problem)
+    return (
+        tuple(problem._layout.labels)
+        if problem._layout
+        else getattr(problem.space, "_labels", None)
+    )

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsimopt.base.factorising import run_by_run
 from jaxsimopt.core.spaces import Box
-from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 from jaxsimopt.solvers.continuous.parts.scaling import axis_lengths, project_scaled
 
 # All of these are fitted.

@@ -12,13 +12,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsimopt.base import deadline
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.base.compat import quickly_compiled
+from jaxsimopt.core import checking
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.simulate import replicate_with_gradients
 from jaxsimopt.solvers.continuous.parts.continuity import cannot_jump
 
 NOT_DIFFERENTIABLE = "JAX cannot differentiate the oracle"
+
+_TIME_SHARE = 0.25  # chosen: of the time that a limit leaves
 
 # All of these are fitted.
 _LANES, _HALVINGS = 64, 12
@@ -40,18 +44,28 @@ def objection(problem: Problem) -> str | None:
 
 
 def mismatch_on_draws(problem: Problem) -> str | None:
+    try:
+        with deadline.share(_TIME_SHARE):
+            return _mismatch(problem, checking.affordable(problem, _LANES))
+    except deadline.TimeIsUp:
+        return "the time limit left no time to check the pathwise gradients"
+
+
+def _mismatch(problem: Problem, lanes: int) -> str | None:
     rng = np.random.default_rng(0)
-    words = rng.integers(2**32, size=(_LANES, 2), dtype=np.uint32)
+    words = rng.integers(2**32, size=(lanes, 2), dtype=np.uint32)
     with jax.core.eval_context():
-        first, last = _segments(problem, rng)
+        first, last = _segments(problem, rng, lanes)
+    sample = _quickly_compiled_sample if lanes == _LANES else _optimised_sample
 
     def at(points: np.ndarray) -> np.ndarray:
         """For each lane: the point, then the outputs, then their gradients."""
+        checking.charge(lanes)
         points = points.astype(problem.space.dtype)
         with jax.core.eval_context():
             if getattr(problem.space, "where", None) is not None:  # a segment may leave the space
                 points = np.asarray(_projected(problem.space, points))
-            return np.hstack([points, _sample(problem.oracle, points, words)]).astype(float)
+            return np.hstack([points, sample(problem.oracle, points, words)]).astype(float)
 
     try:
         ends = [at(first), at(last)]
@@ -79,7 +93,7 @@ def _errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each lane, the rise that the slopes leave unexplained, and whether it is too much."""
     x, values, gradients = np.split(np.stack([first, last]), [dimension, dimension + outputs], 2)
-    gradients = gradients.reshape(2, _LANES, outputs, dimension)
+    gradients = gradients.reshape(2, -1, outputs, dimension)
     terms = gradients * (x[1] - x[0])[:, None]
     rises = terms.sum(axis=3)
     error = np.nan_to_num(np.abs(values[1] - values[0] - rises.mean(axis=0)))
@@ -90,17 +104,19 @@ def _errors(
     return error.max(axis=1), (error > curve + rounding).any(axis=1)
 
 
-def _segments(problem: Problem, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _segments(
+    problem: Problem, rng: np.random.Generator, lanes: int
+) -> tuple[np.ndarray, np.ndarray]:
     """From the start, over several decades, to the whole space and to the bounds."""
     space: Any = problem.space
     x0 = np.asarray(problem.x0, float)
     reach = 2 * np.maximum(np.abs(x0), 1)
     low = np.where(np.isfinite(space.lower), space.lower, x0 - reach)
     high = np.where(np.isfinite(space.upper), space.upper, x0 + reach)
-    ends = low + (high - low) * np.clip(rng.uniform(-0.1, 1.1, (2, _LANES, len(x0))), 0, 1)
-    near = np.clip(x0 + reach * rng.uniform(-1, 1, (_LANES, len(x0))), low, high)
-    kind = np.arange(_LANES)[:, None] % 4
-    share = np.where(kind == 0, 10 ** -rng.uniform(0, _DECADES, (_LANES, 1)), 1)
+    ends = low + (high - low) * np.clip(rng.uniform(-0.1, 1.1, (2, lanes, len(x0))), 0, 1)
+    near = np.clip(x0 + reach * rng.uniform(-1, 1, (lanes, len(x0))), low, high)
+    kind = np.arange(lanes)[:, None] % 4
+    share = np.where(kind == 0, 10 ** -rng.uniform(0, _DECADES, (lanes, 1)), 1)
     first = np.where(kind == 1, ends[0], x0)
     last = x0 + share * (np.where(kind == 2, near, ends[1]) - x0)
     if space._is_cut:
@@ -113,7 +129,9 @@ def _projected(space: Any, points: Array) -> Array:
     return jax.vmap(space.project)(points)
 
 
-# It runs a few times only, so a quick compile is worth more than quick code.
-@quickly_compiled
 def _sample(oracle: Any, points: Array, words: Array) -> Array:
     return jax.vmap(replicate_with_gradients, (None, 0, 0))(oracle, points, words)
+
+
+# It runs a few times only, so a quick compile is worth more than quick code unless it is costly.
+_quickly_compiled_sample, _optimised_sample = quickly_compiled(_sample), jax.jit(_sample)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsimopt.base.factorising import run_by_run
 from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.spaces import Box
 from jaxsimopt.engine.walls import once
-from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 from jaxsimopt.solvers.continuous.parts.scaling import project_scaled
 
 MAX_DIMENSION = 1000  # limit: a stencil holds 2 d^2 numbers

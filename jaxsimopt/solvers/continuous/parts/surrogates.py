@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import in_range, whole_number
+from jaxsimopt.base.factorising import run_by_run
 from jaxsimopt.base.pytree import Node, static
-from jaxsimopt.solvers.continuous.parts.factorising import run_by_run
 
 Predictor = Callable[[Array], Array]
 

@@ -1,0 +1,59 @@
+"""The time by which the work in hand must end. Code that waits or starts a task looks here."""
+
+import concurrent.futures
+import contextlib
+import contextvars
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+Outcome = TypeVar("Outcome")
+
+_END: contextvars.ContextVar[Callable[[], float]] = contextvars.ContextVar(
+    "deadline", default=lambda: math.inf
+)
+
+
+class TimeIsUp(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def at(end: Callable[[], float]) -> Iterator[None]:
+    """Within the block the deadline is `end()`, by `time.monotonic`, in place of any other."""
+    token = _END.set(end)
+    try:
+        yield
+    finally:
+        _END.reset(token)
+
+
+def share(part: float) -> contextlib.AbstractContextManager[None]:
+    """Give a block that part of the time that is left."""
+    end = time.monotonic() + part * seconds_left()
+    return at(lambda: end)
+
+
+def lifted() -> contextlib.AbstractContextManager[None]:
+    return at(lambda: math.inf)
+
+
+def seconds_left() -> float:
+    return _END.get()() - time.monotonic()
+
+
+def is_set() -> bool:
+    return seconds_left() < math.inf
+
+
+def check() -> None:
+    if seconds_left() <= 0:
+        raise TimeIsUp
+
+
+def result(future: concurrent.futures.Future[Outcome]) -> Outcome:
+    """Wait for it until the deadline at most. Its work goes on after that."""
+    if is_set() and not concurrent.futures.wait([future], max(seconds_left(), 0)).done:
+        raise TimeIsUp
+    return future.result()

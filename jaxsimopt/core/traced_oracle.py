@@ -1,0 +1,82 @@
+"""An oracle as its traced program alone, with all of its data as arguments.
+
+JAX's caches keep whatever structure they are given, and a Python function keeps all that it closes
+over. `solve` and `estimate` therefore compile this form. It holds no function, and new data of the
+same shapes reuses the compiled program.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsimopt.base.pytree import Node, static
+from jaxsimopt.core.snapshot import Snapshot
+from jaxsimopt.engine import rewriting
+from jaxsimopt.engine.digest import Digest
+from jaxsimopt.engine.jaxprs import bare_type
+
+
+class OpenProgram:
+    """A program whose first inputs are its constants. Two are equal if they compile alike."""
+
+    def __init__(self, jaxpr: Any, outputs: Any, source: Any, keep_alive: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self._identity = Digest(jaxpr).text, outputs, source
+        self._keep_alive = keep_alive
+        # The identity as text for other processes, unless it rests on Python objects.
+        self.lasting_identity = None if source else repr(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, OpenProgram) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+
+class TracedOracle(Node):
+    """It takes only the types of point and key, and the precision, that it was traced for."""
+
+    data: list[Any]
+    program: OpenProgram = static()
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, point: jax.ShapeDtypeStruct) -> "TracedOracle":
+        program, leaves, _ = snapshot.traced_for(point)
+        if program.opened is None:
+            closed = _with_constants_outside(program.closed)
+            jaxpr = closed.jaxpr
+            jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+            # A program that calls back into Python is known by the ids of that Python's objects.
+            keep_alive = program.source and program.reach
+            opened = OpenProgram(jaxpr, program.outputs, program.source, keep_alive)
+            program.opened = opened, list(map(_plain, closed.consts))
+        opened, constants = program.opened
+        return cls([*constants, *leaves], opened)
+
+    def __call__(self, x: Array, key: Array) -> Any:
+        results = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.data, x, key)
+        return jax.tree.unflatten(self.program.outputs, results)
+
+
+def _with_constants_outside(closed: Any) -> Any:
+    """A jitted helper keeps its own constants, which become the program's once it is inlined."""
+
+    def holds_constants(equation: Any) -> bool:
+        is_jit_or_control = equation.primitive.name in ("jit", "scan", "while", "cond")
+        return is_jit_or_control and any(map(np.ndim, rewriting.constants_in(equation)))
+
+    if not any(map(holds_constants, closed.eqns)):
+        return closed
+
+    def inlined(*inputs: Any) -> list[Any]:
+        return rewriting.evaluate(closed, inputs, holds_constants)[0]
+
+    with jax.numpy_rank_promotion("allow"):
+        return jax.make_jaxpr(inlined)(*map(bare_type, closed.in_avals))
+
+
+def _plain(constant: Any) -> Any:
+    """JAX wraps a NumPy constant in a type of its own, which a compiled program does not take."""
+    return constant if isinstance(constant, jax.Array) else np.asarray(constant)

@@ -1,0 +1,67 @@
+"""Evaluating a request in pieces, since a compiled call cannot be stopped at a time limit."""
+
+import contextlib
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxsimopt.base import deadline
+from jaxsimopt.core.request import Estimates
+
+_GROWTH = 2  # chosen: a piece is at most this many times all that has been timed so far
+
+
+class Pace:
+    """The measured speed of one kind of call, from which the size of the next piece follows.
+
+    Args:
+        first: The replications of a piece while nothing has been timed.
+    """
+
+    def __init__(self, first: int) -> None:
+        self._first, self._timed, self._seconds_each = first, 0, 0.0
+
+    def evaluate(
+        self,
+        simulate: Callable[[np.ndarray, np.ndarray], Estimates],
+        counts: np.ndarray,
+        offsets: np.ndarray,
+    ) -> Estimates | None:
+        """`simulate(counts, offsets)`, for as many of the first replications as the time allows.
+
+        With no deadline that is one call. The result is `None` if no piece was finished.
+        """
+        if not deadline.is_set():
+            return simulate(counts, offsets)
+        starts, total = np.cumsum(counts) - counts, int(counts.sum())
+        done, merged = 0, None
+        with contextlib.suppress(deadline.TimeIsUp):
+            while merged is None or done < total:
+                end = min(done + self._next_size(), total)
+                before, after = (np.clip(n - starts, 0, counts).astype("i4") for n in (done, end))
+                began = time.monotonic()
+                piece = simulate(after - before, offsets + before)
+                if end > done:
+                    self._seconds_each = (time.monotonic() - began) / (end - done)
+                self._timed, done = self._timed + end - done, end
+                merged = piece if merged is None else _merged(merged, piece)
+        return merged
+
+    def check_time_for(self, replications: int) -> None:
+        """Raise `TimeIsUp` unless that many are likely to end in time, in one call."""
+        if replications * self._seconds_each >= deadline.seconds_left():
+            raise deadline.TimeIsUp
+
+    def _next_size(self) -> int:
+        deadline.check()
+        most = max(self._first, _GROWTH * self._timed)
+        # Half of the time that is left allows for a piece that is slower than the last.
+        fitting = deadline.seconds_left() / max(self._seconds_each, 1e-12) / 2
+        return int(np.clip(fitting, 1, most))
+
+
+def _merged(first: Estimates, second: Estimates) -> Estimates:
+    both = first._merge(second, np)
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), both, first)

@@ -1,0 +1,64 @@
+"""Making a simulator's calls again, to see whether it is a function of `(x, rng)`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsimopt.core.problem import Problem
+from jaxsimopt.interop.calls import Calls
+from jaxsimopt.interop.ledger import Ledger
+
+REPEATS = 2  # chosen: the first call and the last
+_AGREEMENT = 1e-9  # chosen: relative, which allows for sums taken in another order
+
+_IGNORES_RNG = (
+    "It ignores rng, so points are not compared on common random numbers, a run cannot be "
+    "repeated, and workers may repeat each other's draws, which makes intervals too narrow. Draw "
+    "from rng, or seed your generator in each call with int(rng.integers(2**32))."
+)
+_KEEPS_STATE = (
+    "So a call depends on earlier calls, or on random numbers that are not from rng, and the "
+    "answer and its interval may be wrong. Create every list, counter and model object afresh "
+    "inside the simulator, and take every draw from rng."
+)
+_DEPENDS_ON_BATCH = (
+    "So a replication depends on earlier calls, on the rest of its batch, or on random numbers "
+    "that are not from its seed. Let replication i depend on points[i] and seeds[i] alone."
+)
+
+
+def agree(first: np.ndarray, second: np.ndarray) -> bool:
+    same_shape = first.shape == second.shape
+    return same_shape and bool(np.allclose(first, second, _AGREEMENT, 0, equal_nan=True))
+
+
+def about_repeats(problem: Problem, book: Ledger, first_only: bool = False) -> list[str]:
+    """Repeat the first and the last call in `book`; a warning if either gives other outputs."""
+    entries, oracle = book.made_so_far(), problem.oracle
+    if not entries:
+        return []
+    ends = [(entries[0], [0]), (entries[-1], [-1])][: 1 if first_only else REPEATS]
+    calls = Calls.joined([entry.calls.at(row) for entry, row in ends])
+    before = np.vstack([entry.values[row] for entry, row in ends])
+    return about_difference(
+        oracle, before, oracle._replicate(oracle._simulator(problem._layout), calls)
+    )
+
+
+def about_difference(oracle: Any, before: np.ndarray, after: np.ndarray) -> list[str]:
+    """`before` and `after` are the outputs of the same calls."""
+    pairs, cause = zip(before.ravel(), after.ravel(), strict=True), _cause(oracle)
+    return [
+        f"The simulator gave {old:.12g} and then {new:.12g} for the same x and seed. {cause}"
+        for old, new in pairs
+        if not agree(old, new)
+    ][:1]
+
+
+def _cause(oracle: Any) -> str:
+    if oracle.batched:
+        return _DEPENDS_ON_BATCH
+    uses = oracle._watch.uses.values()
+    if uses and not any(use.drew for use in uses):
+        return f"{_IGNORES_RNG} Keep nothing from earlier calls, either."
+    return _KEEPS_STATE
