@@ -4,9 +4,14 @@ import concurrent.futures
 import contextlib
 import contextvars
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
+
+import jax
+
+from jaxsimopt.base.compat import enable_x64
 
 Outcome = TypeVar("Outcome")
 
@@ -50,6 +55,36 @@ def is_set() -> bool:
 def check() -> None:
     if seconds_left() <= 0:
         raise TimeIsUp
+
+
+def start(task: Callable[[], Outcome]) -> concurrent.futures.Future[Outcome]:
+    """Begin a task that cannot be cut short, such as tracing, so that `result` can leave it.
+
+    With no deadline it is simply called here, and its errors are raised here.
+    """
+    future = concurrent.futures.Future[Outcome]()
+    settings = dict(jax.config.values)
+
+    def as_the_caller() -> None:
+        # A thread does not inherit JAX's contexts. These two are the ones that are often in force.
+        with (
+            enable_x64(settings["jax_enable_x64"]),
+            jax.numpy_rank_promotion(settings["jax_numpy_rank_promotion"]),
+        ):
+            alike.set_result(jax.config.values == settings)
+            try:
+                if alike.result():
+                    future.set_result(task())
+            except BaseException as error:
+                future.set_exception(error)
+
+    if is_set():
+        alike = concurrent.futures.Future[bool]()
+        threading.Thread(target=contextvars.copy_context().run, args=[as_the_caller]).start()
+        if alike.result():
+            return future
+    future.set_result(task())
+    return future
 
 
 def result(future: concurrent.futures.Future[Outcome]) -> Outcome:

@@ -37,7 +37,6 @@ from jaxsimopt.interop.host_solver import HostSolver
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
-_FIRST_PIECE = 256  # derived: replications that fill the widest chunk of a CPU
 
 
 class Step(NamedTuple):
@@ -94,7 +93,7 @@ def run_on_host(
     ask: Any = None
     tell: Any = None
     options = None if problem.external else oracle_options(model)
-    pace = Pace(_FIRST_PIECE)
+    pace = Pace(model)
 
     def compiled_piece(counts: np.ndarray, offsets: np.ndarray) -> Estimates:
         buffers = Packed.on_host(asked.replace(counts=counts, offsets=offsets)).buffers

@@ -1,6 +1,7 @@
 """Evaluating a request in pieces, since a compiled call cannot be stopped at a time limit."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 
@@ -8,20 +9,27 @@ import jax
 import numpy as np
 
 from jaxsimopt.base import deadline
+from jaxsimopt.core import checking
+from jaxsimopt.core.problem import Problem
 from jaxsimopt.core.request import Estimates
 
+_FIRST_ON_HOST = 2  # derived: replications for an interval, on each worker
+_FIRST_COMPILED = 256  # derived: replications that fill the widest chunk of a CPU
 _GROWTH = 2  # chosen: a piece is at most this many times all that has been timed so far
 
 
 class Pace:
-    """The measured speed of one kind of call, from which the size of the next piece follows.
+    """The measured speed of a problem's oracle, from which the size of the next piece follows."""
 
-    Args:
-        first: The replications of a piece while nothing has been timed.
-    """
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._timed, self._seconds_each = problem, 0, 0.0
 
-    def __init__(self, first: int) -> None:
-        self._first, self._timed, self._seconds_each = first, 0, 0.0
+    @functools.cached_property
+    def _first(self) -> int:
+        """The replications of a piece while nothing has been timed."""
+        if self._problem.external:
+            return _FIRST_ON_HOST * (self._problem.oracle.workers or 1)
+        return checking.affordable(self._problem, _FIRST_COMPILED)
 
     def evaluate(
         self,

@@ -61,11 +61,7 @@ def _without_collections() -> Iterator[None]:
 
 
 class Program:
-    """A function compiled for arguments of one structure.
-
-    Attributes:
-        outputs: The shapes of what it returns, known before the compile ends.
-    """
+    """A function compiled for arguments of one structure."""
 
     _tree: Any
 
@@ -77,6 +73,21 @@ class Program:
         options: dict[str, Any],
     ) -> None:
         self._executable: Future[Any] = Future()
+        self._outputs = deadline.start(lambda: self._begin(function, arguments, key, options))
+
+    @property
+    def outputs(self) -> Any:
+        """The shapes of what it returns, which are known before the compile ends."""
+        return deadline.result(self._outputs)
+
+    def _begin(
+        self,
+        function: Callable[..., Any],
+        arguments: Any,
+        key: tuple[Any, ...],
+        options: dict[str, Any],
+    ) -> Any:
+        """Trace it or find it on disk, start a thread on the rest, and return `outputs`."""
         path = program_store.path_for(function.__module__, function.__qualname__, *key)
         stored = path and program_store.load(path)
         if stored:
@@ -89,7 +100,7 @@ class Program:
             shapes = [(out.shape, out.dtype, out.weak_type) for out in lowered.out_info]
             work = functools.partial(self._compile, lowered, options, path, (self._tree, shapes))
         threading.Thread(target=work).start()
-        self.outputs = self._tree.unflatten(
+        return self._tree.unflatten(
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes
         )
 
@@ -120,6 +131,7 @@ class Program:
     @property
     def on_leaves(self) -> Callable[..., list[Any]]:
         """The function from the arguments' leaves to the result's, for a loop to call cheaply."""
+        deadline.result(self._outputs)
         if deadline.result(self._executable) is None:  # a stored program that would not load
             function, arguments, options = self._again
             again: Future[Any] = Future()
@@ -128,7 +140,8 @@ class Program:
         return self._executable.result()
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._tree.unflatten(self.on_leaves(*jax.tree.leaves(arguments)))
+        results = self.on_leaves(*jax.tree.leaves(arguments))
+        return self._tree.unflatten(results)
 
 
 def available() -> bool:

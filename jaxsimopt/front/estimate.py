@@ -19,10 +19,11 @@ from jaxsimopt.drivers.bad_indices import about_indices
 from jaxsimopt.drivers.fault_search import faults_at
 from jaxsimopt.drivers.host_loop import restarting_on_discovery
 from jaxsimopt.drivers.lost_digits import warn_of_lost_digits
+from jaxsimopt.drivers.pacing import Pace
 from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.front.display import Rows, as_html, as_text, estimate_rows
 from jaxsimopt.front.pilot import Events, find_events
-from jaxsimopt.front.sampling import batch_sizes, new_pace, sample_batches
+from jaxsimopt.front.sampling import batch_sizes, sample_batches
 from jaxsimopt.interop import ledger
 from jaxsimopt.interop.repeating import REPEATS, about_repeats
 from jaxsimopt.stats.summary import Summary, constraint_summary, pool_rows, seen_limits
@@ -104,7 +105,7 @@ def evaluate(
     problem: Problem, points: np.ndarray, key_words: np.ndarray, replications: int
 ) -> list[Evaluation]:
     """Evaluate each point on the stream in the same row of `key_words`."""
-    sizes, pace = batch_sizes(replications), new_pace(problem)
+    sizes, pace = batch_sizes(replications), Pace(problem)
     return [
         summarise(problem, x, sample_batches(problem, x, words, sizes, pace))[0]
         for x, words in zip(points, key_words, strict=True)

@@ -17,6 +17,7 @@ from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.bad_indices import about_indices
 from jaxsimopt.drivers.fault_search import faults_in_search
 from jaxsimopt.drivers.host_loop import Ending
+from jaxsimopt.drivers.pacing import Pace
 from jaxsimopt.front import cautions
 from jaxsimopt.front.estimate import (
     summarise,
@@ -24,7 +25,7 @@ from jaxsimopt.front.estimate import (
 )
 from jaxsimopt.front.pilot import Events
 from jaxsimopt.front.result import Result, status_text
-from jaxsimopt.front.sampling import batch_sizes, checking_sample, new_pace, sample_batches
+from jaxsimopt.front.sampling import batch_sizes, checking_sample, sample_batches
 from jaxsimopt.interop import ledger
 from jaxsimopt.interop.repeating import REPEATS, about_repeats
 from jaxsimopt.solvers.candidates.parts.among import AmongCandidates
@@ -60,7 +61,7 @@ def judged(
     moved = bool(np.any(x != x0)) and not isinstance(solver, AmongCandidates)
     sizes, at_start, repeats = _divided(problem, replications, moved)
     found = _in_time(about_repeats, problem, ledger.current()) if repeats else []
-    pace = new_pace(problem)
+    pace = Pace(problem)
     with deadline.share(1 - _START_SHARE * moved):
         batches = sample_batches(problem, x, words, sizes, pace)
     evaluation, events = summarise(problem, x, batches, events)

@@ -20,7 +20,6 @@ from jaxsimopt.drivers.stepping import oracle_options
 from jaxsimopt.engine.rows import sample_moments_on_host
 
 ROWS = 256  # fitted: enough for the widest chunks
-_LEAST_SAMPLE = 2  # derived: replications for an interval
 
 
 def sample_rows(
@@ -57,10 +56,6 @@ def prepare_sampling(problem: Problem) -> None:
 def batch_sizes(replications: int) -> np.ndarray:
     """A sample is taken in batches, whose means show correlations and paired differences."""
     return np.diff(replications * np.arange(ROWS + 1, dtype=np.int64) // ROWS)
-
-
-def new_pace(problem: Problem) -> Pace:
-    return Pace(_LEAST_SAMPLE * (problem.oracle.workers or 1) if problem.external else ROWS)
 
 
 def sample_batches(

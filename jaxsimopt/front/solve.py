@@ -55,8 +55,8 @@ def solve(
             `solve` then carries on after an interruption, a larger budget extends the run, and
             another model, space, solver or seed is refused.
         time_limit: Seconds for all of it: compiling, the search, the final estimate and the checks.
-            A search that it ends has `Status.TIME_LIMIT`, and the estimate shrinks to fit. Tracing,
-            and a simulator's call under way in this process, are not cut short.
+            A search that it ends has `Status.TIME_LIMIT`, and the estimate shrinks to fit. A
+            simulator's call that is under way in this process is not cut short.
         callback: Called after each step with an object that has the recommended `x`, its sample
             mean `objective` (NaN if it has none), `replications`, `budget` and `seconds`. A true
             answer ends the search with `Status.STOPPED`.

@@ -44,9 +44,10 @@ def objection(problem: Problem) -> str | None:
 
 
 def mismatch_on_draws(problem: Problem) -> str | None:
+    check = functools.partial(_mismatch, problem, checking.affordable(problem, _LANES))
     try:
         with deadline.share(_TIME_SHARE):
-            return _mismatch(problem, checking.affordable(problem, _LANES))
+            return deadline.result(deadline.start(check))
     except deadline.TimeIsUp:
         return "the time limit left no time to check the pathwise gradients"
 
