@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import ctypes
 import functools
 import gc
 import os
@@ -9,26 +10,31 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 from hypothesis import settings
 
 import jaxsimopt as jso
 from jaxsimopt.base.compat import enable_x64
+from jaxsimopt.drivers import programs
 
-# Compiling is most of the suite's time. JAX 0.10's older code generator does it in half the time;
-# subprocesses get the default one, as users do.
+# Compiling is most of the suite's time, and JAX 0.10's older code generator does it in half the
+# time. Subprocesses inherit these settings, unless a test gives them `users_environment`.
+SETTINGS = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS", "JAX_TRACEBACK_IN_LOCATIONS_LIMIT")
 QUICK_COMPILES = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} {QUICK_COMPILES}"
-    jax.devices()
-    os.environ["XLA_FLAGS"] = flags
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILES}"
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 CACHE = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(__file__).parent / ".jax_cache")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+MOST_BYTES = 2**30  # in a process between two files, beyond which its programs are dropped
 
 # Tracing makes millions of objects, and each full collection would walk them all.
 gc.set_threshold(100_000, 20, 100)
@@ -50,10 +56,14 @@ def pytest_configure(config):
 
 
 def pytest_itemcollected(item):
-    """Each example in a solver's docstring compiles that solver once more."""
-    folders = item.path.relative_to(Path(__file__).parent).parts[:2]
-    if folders in {("jaxsimopt", room) for room in ("solvers", "roots", "variable_sample")}:
+    path = item.path.relative_to(Path(__file__).parent)
+    # Each example in a solver's docstring compiles that solver once more.
+    if path.parts[:2] in {("jaxsimopt", room) for room in ("solvers", "roots", "variable_sample")}:
         item.add_marker(pytest.mark.slow)
+    # The tests of a file share compiled programs, which two workers would each compile.
+    if not item.get_closest_marker("xdist_group"):
+        together = path.parts[:2] if path.parts[0] == "jaxsimopt" else path.parts
+        item.add_marker(pytest.mark.xdist_group("-".join(together)))
 
 
 @functools.cache
@@ -80,6 +90,17 @@ def _release_compiled_programs():
     """Each program holds many memory maps, and a process may have only about 65,000."""
     yield
     jax.clear_caches()
+    if psutil.Process().memory_info().rss > MOST_BYTES:
+        programs._PROGRAMS.clear()
+        gc.collect()
+        if sys.platform == "linux":  # whose allocator keeps what was freed
+            getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+
+
+@pytest.fixture
+def users_environment():
+    """For a subprocess that compiles as a user's would."""
+    return {name: value for name, value in os.environ.items() if name not in SETTINGS}
 
 
 @pytest.fixture

@@ -1,17 +1,13 @@
 import json
 import re
-import runpy
-from pathlib import Path
 
 import pytest
 
 from jaxsimopt.cli.study_file import read_study
 from jaxsimopt.core.solver import REGISTRY
 from jaxsimopt.problems.catalogue import CATALOGUE
+from tests.examples import EXPECTED, PAGES, ROOT, programs, subject
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLES = sorted((ROOT / "experiments" / "examples").glob("*.py"))
 NOTEBOOK = ROOT / "notebooks" / "timing.ipynb"
 SMALL_SIZES = """
 MAIN_JOB = "solve inventory --solver SPSA --budget 100 --macroreps 2"
@@ -20,29 +16,22 @@ RUNS = [2]
 """
 
 
-def blocks(page):
-    """Blocks marked `py` rather than `python` need a cluster or the like, and are not run."""
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 @pytest.mark.slow
-def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for block in blocks(page):
-        exec(compile(block, str(page), "exec"), namespace)
-    assert "jso" in namespace
+@pytest.mark.parametrize(
+    ("path", "text"),
+    [pytest.param(path, text, id=path.relative_to(ROOT).as_posix()) for path, text in programs()],
+)
+def test_a_program_runs_and_gives_the_right_results(path, text, tmp_path, monkeypatch):
+    """That goes for the programs of every release. If one fails, the code has broken a promise."""
 
+    def noting(*values, **options):
+        printed.extend(values)
+        print(*values, **options)
 
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
-@pytest.mark.slow
-def test_an_example_prints_its_result(script, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script), run_name="__main__")
-    named = {"composing_solvers": "Chain(RandomSearch, SPSA)", "rivals": "Optuna TPE"}
-    expected = named.get(script.stem, "feasib")
-    assert expected in capsys.readouterr().out
+    printed, names = [], {"__name__": "__main__", "print": noting}
+    exec(compile(text, str(path), "exec"), names)
+    assert EXPECTED[subject(path)](printed, names)
 
 
 def code_cells():

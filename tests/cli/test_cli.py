@@ -11,8 +11,6 @@ from jaxsimopt.core.solver import REGISTRY
 from jaxsimopt.problems.catalogue import CATALOGUE
 from tests.cli.command import run_command
 
-pytestmark = pytest.mark.xdist_group("cli")
-
 MODEL = """
 import jax, jaxsimopt as jso
 
@@ -88,13 +86,16 @@ def test_sweep_and_report(invoke, folder):
 
 
 @pytest.mark.slow
-def test_the_main_job_shows_progress_on_a_terminal():
+def test_the_main_job_shows_progress_on_a_terminal(users_environment):
     pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
     line = "-m jaxsimopt solve flowline --budget 10000 --macroreps 32"
     with subprocess.Popen(
-        [sys.executable, *line.split()], stdout=subprocess.PIPE, stderr=theirs
+        [sys.executable, *line.split()],
+        stdout=subprocess.PIPE,
+        stderr=theirs,
+        env=users_environment,
     ) as job:
         os.close(theirs)
         shown = b""

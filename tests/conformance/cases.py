@@ -38,7 +38,7 @@ def family(parameters, x, key):
     return jnp.where(p["space"].contains(x), value, jnp.nan)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Case:
     name: str
     solver: jso.Solver
@@ -72,6 +72,10 @@ class Case:
         parameters = {name: np.asarray(value, float) for name, value in numbers.items()}
         oracle = Partial(family, parameters | {"space": space})
         return jso.Problem(oracle, space, x0=x0, maximize=maximize)
+
+    def constrained(self, **changes):
+        """The optimum, (0.2, 0.2), lies on a linear constraint."""
+        return self.problem(centre=(1, 1), A=[[1, 1]], b=[0.4], **changes)
 
     def solve(self, problem, budget=BUDGET, **options):
         return jso.solve(problem, self.solver, budget=budget, **options)

@@ -1,32 +1,39 @@
 """What every registered solver must do. A solver's exemptions, with reasons, are in exemptions/."""
 
+import functools
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxsimopt as jso
 from jaxsimopt.base.pytree import to_host
+from jaxsimopt.core.problem import with_traced_oracle
+from jaxsimopt.engine.digest import Digest
+from jaxsimopt.engine.jaxprs import bare_type
+from jaxsimopt.engine.streams import Purpose, seed_words
+from jaxsimopt.front.estimate import evaluate
+from tests.conformance.by_hand import ByHand
 from tests.conformance.cases import BUDGET, CASES, EXEMPTIONS
 from tests.core.test_devices import rounded_in
 
 CLOSE = 0.15  # a gap, of 9.3 at the start
-KEY = 7
+QUICK = {"Annealing", "GradientDescent", "OCBA", "RSPLINE", "SSGD"}
+WORDS = seed_words(7, Purpose.SEARCH, range(3))
 
 
 def marked(case):
     """The quick run takes one solver of each family."""
-    quick = case.name in {"Annealing", "GradientDescent", "OCBA", "RSPLINE", "SSGD"}
-    marks = [pytest.mark.xdist_group(case.id), *[pytest.mark.slow] * (not quick)]
+    marks = [pytest.mark.xdist_group(case.id), *[pytest.mark.slow] * (case.name not in QUICK)]
     return pytest.param(case, id=case.id, marks=marks)
 
 
 @pytest.fixture(scope="module", params=list(map(marked, CASES)))
 def case(request):
     yield request.param
+    vmapped.cache_clear()
     jax.clear_caches()
 
 
@@ -37,22 +44,16 @@ def _skip_if_exempt(request, case):
         pytest.skip(reason)
 
 
-def step_by_hand(solver, problem, state, until=np.inf):
-    """Returns the state, and the requests on the way."""
-    simulate, requests = jax.jit(jso.simulate), []
-    while state.running and int(state.replications) < until:
-        requests.append(solver.ask(state))
-        state = solver.tell(state, simulate(problem, requests[-1]))
-    return state, requests
+def by_hand(case, problem, budget):
+    return ByHand(case.solver.adapted_to(problem), problem, WORDS[1], budget)
 
 
 @pytest.mark.parametrize("budget", [1, 7, 1000])
 @pytest.mark.slow
 def test_counts_replications_and_keeps_to_the_budget(case, budget):
     problem = case.problem()
-    first = case.solver.init(problem, jax.random.key(KEY), budget)
-    state, requests = step_by_hand(case.solver, problem, first)
-    assert sum(int(request.counts.sum()) for request in requests) == state.replications <= budget
+    state = (run := by_hand(case, problem, budget)).advance()
+    assert run.asked == state.replications <= budget
     assert (state.status == jso.Status.BUDGET_TOO_SMALL) == (state.replications == 0)
     assert budget < 1000 or state.replications > 0
     if state.replications == 0:
@@ -69,6 +70,14 @@ def test_finds_the_optimum_and_its_history_ends_there(case):
     np.testing.assert_array_equal(result.history.x[-1], result.x)
 
 
+def test_the_interval_is_from_fresh_replications_at_the_answer(case):
+    """`tests/front/test_coverage.py` shows that such intervals cover."""
+    problem, words = case.problem(), seed_words(0, Purpose.POST_REPLICATION)
+    result = case.solve(problem)
+    (fresh,) = evaluate(with_traced_oracle(problem), result.x[None], words, 1000)
+    assert result.objective.interval == fresh.objective.interval
+
+
 @pytest.mark.parametrize("width", [1e-3, 1e3, 0])
 def test_stays_inside_any_width_and_finds_an_optimum_on_a_bound(case, width):
     if case.kind is jso.Lattice and width == 1e-3:
@@ -81,37 +90,35 @@ def test_stays_inside_any_width_and_finds_an_optimum_on_a_bound(case, width):
 
 @pytest.mark.slow
 def test_stays_inside_linear_constraints(case):
-    result = case.solve(case.problem(centre=(1, 1), A=[[1, 1]], b=[0.4]))
+    result = case.solve(case.constrained())
     assert result.failures == 0
     assert case.gap(result.x, (1, 1)) < 2 * 0.8**2 + 2 * CLOSE
 
 
 @pytest.mark.slow
 def test_maximising_mirrors_minimising(case):
-    low = case.solve(case.problem())
-    high = case.solve(case.problem(scale=-1, maximize=True))
-    np.testing.assert_array_equal(low.x, high.x)
-    assert low.objective.mean == -high.objective.mean
+    """A solver is told negated objectives, so it only has to take the same steps in both senses."""
+
+    def program(problem):
+        def step(key, estimates):
+            return solver.tell(solver.init(problem, key, BUDGET), estimates)
+
+        request = jax.eval_shape(lambda: solver.init(problem, WORDS[0], BUDGET).request)
+        estimates = jax.eval_shape(jso.simulate, problem, request)
+        return Digest(jax.make_jaxpr(step)(WORDS[0], estimates)).text
+
+    low, high = case.problem(), case.problem(scale=-1, maximize=True)
+    solver = case.solver.adapted_to(low)
+    assert program(low) == program(high)
+    if case.name in QUICK:
+        low, high = case.solve(low), case.solve(high)
+        np.testing.assert_array_equal(low.x, high.x)
+        assert low.objective.mean == -high.objective.mean
 
 
 @pytest.mark.parametrize("change", [{"scale": 1e-6}, {"scale": 1e6}, {"shift": 1e4}], ids=str)
 def test_defaults_ignore_scale_and_shift(case, change):
     assert case.gap(case.solve(case.problem(**change)).x) < CLOSE
-
-
-@pytest.mark.parametrize("curvature", [0, 1])
-@pytest.mark.slow
-def test_interval_covers_the_true_value(case, curvature):
-    problem, runs, covered = case.problem(curvature=curvature, noise=10), 30, 0
-    for seed in range(runs):
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "The answer is worse than the start|The search stopped"
-            )
-            result = case.solve(problem, 200, seed=seed, post_replications=100)
-        low, high = result.objective.interval
-        covered += low <= curvature * case.gap(result.x) <= high
-    assert stats.binomtest(covered, runs, 0.95, "less").pvalue > 1e-4
 
 
 def test_says_so_if_it_ends_worse_than_its_start(case):
@@ -226,34 +233,33 @@ def test_new_seeds_do_not_recompile(case, caplog):
 
 
 @pytest.mark.slow
-def test_resuming_a_saved_state_changes_nothing(case):
-    problem = case.problem()
-    first = case.solver.init(problem, jax.random.key(KEY), 1000)
-    half, _ = step_by_hand(case.solver, problem, first, until=500)
-    stored = jax.tree.leaves(to_host(half))
-    leaves, structure = jax.tree.flatten(first)
-    restored = structure.unflatten(
-        jax.random.wrap_key_data(new, impl=jax.random.key_impl(old))
-        if new.shape != old.shape
-        else new
-        for new, old in zip(stored, leaves, strict=True)
+def test_resuming_a_saved_state_changes_nothing(case, tmp_path):
+    problem, path = case.problem(), tmp_path / "state.npz"
+    unbroken, resumed = by_hand(case, problem, 1000), by_hand(case, problem, 1000)
+    half = unbroken.advance(until=1 + int(by_hand(case, problem, 1000).advance().replications) // 2)
+    jso.save_state(path, half)
+    resumed.go_on_from(jso.load_state(path, like=resumed.state))
+    assert resumed.state.replications == half.replications > 0
+    ends = [to_host(run.advance()) for run in (resumed, unbroken)]
+    jax.tree.map(np.testing.assert_array_equal, *ends)
+
+
+@functools.cache
+def vmapped(case):
+    """Three runs under a linear constraint, traced once for the two checks below."""
+    # Noise drawn from the point's own bits would turn a rounding difference into another run.
+    problem = case.constrained(own_noise=0)
+    problem = case.problem(own_noise=0) if case.solver.mismatch(problem) else problem
+    solver = case.solver.adapted_to(problem)
+    return problem, jax.jit(jax.vmap(lambda key: jso.run(solver, problem, key, BUDGET))).trace(
+        WORDS
     )
-    resumed, _ = step_by_hand(case.solver, problem, jax.device_put(restored))
-    unbroken, _ = step_by_hand(case.solver, problem, first)
-    jax.tree.map(np.testing.assert_array_equal, to_host(resumed), to_host(unbroken))
 
 
 @pytest.mark.slow
 def test_a_vmapped_run_matches_stepping_by_hand(case):
-    # Noise drawn from the point's own bits would turn a rounding difference into another run.
-    problem, keys = case.problem(own_noise=0), jax.random.split(jax.random.key(KEY), 3)
-    traces = jax.jit(jax.vmap(lambda key: jso.run(case.solver, problem, key, 1000)))(keys)
-    first = case.solver.init(problem, keys[1], 1000)
-    last, _ = step_by_hand(case.solver, problem, first)
-    assert jax.tree.structure(last) == jax.tree.structure(first)
-    assert list(map(jax.typeof, jax.tree.leaves(last))) == list(
-        map(jax.typeof, jax.tree.leaves(first))
-    )
+    problem, traced = vmapped(case)
+    traces, last = traced.lower().compile()(WORDS), by_hand(case, problem, BUDGET).advance()
     # CMAES converges until rounding decides its ranks, and with them its last generation's size.
     slack = 10 * (case.name in ("Auto", "CMAES"))
     assert abs(traces.replications[1] - last.replications) <= slack
@@ -263,15 +269,21 @@ def test_a_vmapped_run_matches_stepping_by_hand(case):
 
 
 @pytest.mark.slow
+def test_a_step_keeps_the_types_of_the_state(case):
+    solver = case.solver.adapted_to(problem := case.problem())
+    first = jax.eval_shape(lambda: solver.init(problem, WORDS[0], BUDGET))
+    second = jax.eval_shape(
+        solver.tell, first, jax.eval_shape(jso.simulate, problem, first.request)
+    )
+    assert jax.tree.structure(second) == jax.tree.structure(first)
+    assert list(map(bare_type, jax.tree.leaves(second))) == list(
+        map(bare_type, jax.tree.leaves(first))
+    )
+
+
+@pytest.mark.slow
 def test_lowers_for_cuda_with_no_call_to_the_host_and_no_rounded_product(case):
-    problem = case.problem(A=[[1, 1]], b=[1])
-    problem = case.problem() if case.solver.mismatch(problem) else problem
-
-    def runs(words):
-        return jax.vmap(lambda key: jso.run(case.solver, problem, key, 1000).x)(words)
-
-    words = jax.ShapeDtypeStruct((3, 2), jnp.uint32)
-    module = jax.export.export(jax.jit(runs), platforms=["cuda"])(words).mlir_module()
+    module = vmapped(case)[1].lower(lowering_platforms=["cuda"]).as_text()
     assert "stablehlo.while" in module
     assert "callback" not in module
     assert "lapack" not in module

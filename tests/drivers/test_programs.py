@@ -1,6 +1,7 @@
 """Programs that are compiled apart, and kept on disk."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -13,8 +14,6 @@ import jaxsimopt as jso
 from jaxsimopt.drivers import program_store, programs, stepping
 from jaxsimopt.engine.streams import Purpose, seed_words
 from tests.sweeps.models import Walk, problem
-
-pytestmark = pytest.mark.xdist_group("programs")
 
 
 @pytest.mark.parametrize("most_steps", [10_000, 16], ids=["apart", "handed to the fused program"])
@@ -36,7 +35,8 @@ def test_an_edited_model_compiles_only_its_oracle(caplog):
     solved(1.0)
     with jax.log_compiles():
         np.testing.assert_allclose(solved(-2.0), -2, atol=0.2)
-    assert "_solver_step" not in caplog.text
+    compiled = re.findall(r"Compiling (?:jit\()?(\w+)", caplog.text)
+    assert sorted(compiled) == ["_sample", "oracle_step"]
 
 
 def test_only_what_can_be_described_in_full_is_stored():

@@ -11,8 +11,6 @@ import jaxsimopt as jso
 from jaxsimopt.front import cautions
 from jaxsimopt.front.sampling import batch_sizes, sample_batches
 
-pytestmark = pytest.mark.xdist_group("cautions")
-
 
 class GoTo(jso.Solver):
     """Recommends `target`, whatever it sees."""

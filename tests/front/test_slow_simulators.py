@@ -178,7 +178,6 @@ def test_a_batched_simulators_constraints_are_found():
 
 
 @pytest.mark.slow
-@pytest.mark.xdist_group("workers")
 def test_workers_change_nothing_though_calls_finish_in_any_order_and_one_dies(tmp_path):
     def unsteady(x, rng):
         time.sleep(0.004 * np.random.default_rng().random())

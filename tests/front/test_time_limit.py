@@ -159,7 +159,6 @@ def test_the_gradient_check_stops_at_the_limit(clock, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.xdist_group("workers")
 @pytest.mark.parametrize("on_workers", [True, False], ids=["workers", "executor"])
 def test_a_call_that_hangs_in_the_final_estimate_is_left_behind(on_workers, tmp_path, monkeypatch):
     searched, hanging, over = (tmp_path / name for name in ("searched", "hanging", "over"))

@@ -196,8 +196,8 @@ def test_a_broken_off_run_is_saved_and_resumed_with_its_digits(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limited", [False, True])
-def test_one_space_serves_host_and_jax_oracles_in_turn(limited):
+@pytest.mark.parametrize(("limited", "solver"), [(False, jso.solvers.SPSA()), (True, None)])
+def test_one_space_serves_host_and_jax_oracles_in_turn(limited, solver):
     """A host run works in float64, and must leave nothing of that behind."""
     space = jso.Box([0.1, 0.1], [1e6, 1e6], A=[[1, -1]], b=[9])
 
@@ -208,5 +208,5 @@ def test_one_space_serves_host_and_jax_oracles_in_turn(limited):
         lambda x, key: cost(x, 0.1 * jax.random.normal(key)),
         jso.HostOracle(lambda x, rng: cost(x, 0.1 * rng.normal())),
     ]:
-        result = jso.solve(jso.Problem(oracle, space, x0=[5, 5]), budget=3000)
+        result = jso.solve(jso.Problem(oracle, space, x0=[5, 5]), solver, budget=3000)
         np.testing.assert_allclose(result.x, 3, atol=0.3)

@@ -91,7 +91,6 @@ def test_a_simulator_that_exits_is_an_error():
 
 
 @pytest.mark.slow
-@pytest.mark.xdist_group("workers")
 def test_on_workers():
     on_workers = functools.partial(jso.HostOracle, workers=2)
     with pytest.warns(RuntimeWarning, match="ignores rng"):

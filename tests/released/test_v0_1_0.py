@@ -1,9 +1,8 @@
-"""What release 0.1.0 stored still opens, and what was written against it still runs.
+"""What release 0.1.0 stored still opens. `tests/test_docs.py` runs its programs.
 
 Never write these fixtures again. If a test fails, the code needs a migration.
 """
 
-import runpy
 import shutil
 from pathlib import Path
 
@@ -18,7 +17,6 @@ from tests.released import stored
 from tests.released.cases import BUDGET, LIMITED_BOX, RUNS, bowl, sweep
 
 FOLDER = Path(__file__).with_name("v0_1_0")
-PROGRAMS = sorted(FOLDER.parent.glob("*/programs/*.py"))
 ADDED_SINCE = {"Auto", "BayesianSearch", "CMAES", "Portfolio"}
 
 
@@ -86,11 +84,3 @@ def test_the_stored_study_takes_a_new_solver_and_says_that_it_mixes_releases(tmp
         "best found",
         "optimum",
     ]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.stem)
-def test_an_example_of_the_release_still_runs(program, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(program), run_name="__main__")
-    assert capsys.readouterr().out

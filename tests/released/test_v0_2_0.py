@@ -1,4 +1,4 @@
-"""What release 0.2.0 stored still opens.
+"""What release 0.2.0 stored still opens. `tests/test_docs.py` runs its programs.
 
 Never write these fixtures again. If a test fails, the code needs a migration.
 """

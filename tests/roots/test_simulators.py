@@ -36,7 +36,6 @@ def test_a_batched_simulator(shaped):
 
 
 @pytest.mark.slow
-@pytest.mark.xdist_group("workers")
 def test_workers_and_an_executor_make_the_calls_and_change_nothing(tmp_path):
     def noting(x, rng):
         (tmp_path / str(os.getpid())).touch()

@@ -17,8 +17,6 @@ from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.front.solve import solve_repeatedly
 from jaxsimopt.solvers.line_up import Traits, line_up
 
-pytestmark = pytest.mark.xdist_group("default")
-
 DEMAND = np.array([40.0, 90.0])
 BOWL, NEWSVENDOR, ORDER_QUANTITY, DECADES = range(4)
 
@@ -94,7 +92,7 @@ def test_a_start_in_wild_noise_does_not_set_the_scale():
 @pytest.mark.optimised
 def test_the_answer_is_near_the_optimum_or_it_warns():
     # Not by Hypothesis, whose draws change with the constants in the source, even when seeded.
-    rng = np.random.default_rng(0)
+    rng, warned = np.random.default_rng(0), 0
     for seed in range(60):
         model, scale = (BOWL, NEWSVENDOR, ORDER_QUANTITY)[seed % 3], 10 ** rng.uniform(-6, 9)
         shift = rng.choice([0, 1e2, -1e3, 1e5])
@@ -105,7 +103,10 @@ def test_the_answer_is_near_the_optimum_or_it_warns():
             warnings.simplefilter("always")
             result = jso.solve(shifted, budget=5000, seed=seed)
         assert len(caught) == len(result.warnings)
-        assert caught or gap(model, result.x.astype(float) / scale - shift) < 0.2, seed
+        near = gap(model, result.x.astype(float) / scale - shift) < 0.2
+        assert near or any("stopped short" in words for words in result.warnings), seed
+        warned += bool(caught)
+    assert stats.binomtest(warned, 60, 0.05, "greater").pvalue > 0.01
 
 
 def rough(x, key):

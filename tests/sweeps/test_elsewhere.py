@@ -19,8 +19,6 @@ import jaxsimopt as jso
 from jaxsimopt.sweeps import dispatch, host_lanes
 from tests.sweeps.models import assert_same_runs, host_problem, scan, study
 
-pytestmark = pytest.mark.xdist_group("elsewhere")
-
 ROOT = Path(__file__).parents[2]
 LONG = {"macroreps": 100, "batch_size": 2}
 

@@ -10,8 +10,6 @@ import pytest
 import jaxsimopt as jso
 from tests.sweeps.models import Walk, assert_same_runs, problem, study
 
-pytestmark = pytest.mark.xdist_group("sweep")
-
 
 def stored(folder):
     return {path.name: path.stat().st_mtime_ns for path in (folder / "runs").glob("*.parquet")}

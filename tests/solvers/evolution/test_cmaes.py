@@ -17,8 +17,6 @@ from jaxsimopt.solvers.evolution.parts.effort import concordance
 from jaxsimopt.solvers.evolution.parts.gaussian import Gaussian, Weights
 from jaxsimopt.solvers.evolution.parts.search import _blended
 
-pytestmark = pytest.mark.xdist_group("cmaes")
-
 SIZE = 6
 TURN = stats.ortho_group.rvs(SIZE, random_state=0).astype(np.float32)
 BOWL, VALLEY, BANANA, RIPPLES = range(4)

@@ -10,8 +10,6 @@ from jaxsimopt.engine.streams import hash_point
 from jaxsimopt.solvers import Portfolio
 from jaxsimopt.solvers.parts import contest
 
-pytestmark = pytest.mark.xdist_group("portfolio")
-
 
 class Walker(jso.Solver):
     """Gains `speed` a replication, down to `floor`."""
