@@ -61,9 +61,10 @@ EXPECTED = {
     "growing": lambda printed, names: printed[0]["macroreps"].tolist() == [8, 8],
     "oracles": lambda printed, names: (
         _covers(printed[0].objective, -900 * np.expm1(-1.3) - 650)
-        and _covers(printed[2], 1.4)
-        and printed[1].tolist() == printed[3].tolist() == [7]
+        and printed[1].tolist() == printed[-1].tolist() == [7]
+        and all(_covers(scenarios, 1.4) for scenarios in printed[2:-1])  # up to release 0.2.0
     ),
+    "data": lambda printed, names: _covers(printed[0], 10) and _covers(printed[1], 13),
     "performance": lambda printed, names: printed[0].objective.mean == approx(1.5, abs=0.03),
     "problems": lambda printed, names: 0 < printed[0].objective.stderr < printed[0].objective.mean,
     "publishing": lambda printed, names: (

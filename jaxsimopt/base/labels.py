@@ -43,7 +43,7 @@ def in_order(value: Any, labels: Labels | None, name: str) -> Any:
     Anything else is returned as it is, to be read by position.
     """
     own = labels_of(value)
-    if own is None:
+    if own is None or (labels is None and isinstance(value, Mapping)):  # a dict has no positions
         return value
     positions = list(range(len(own))) if labels is None else _positions(own, labels, name)
     if is_pandas(value, "DataFrame"):

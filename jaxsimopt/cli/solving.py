@@ -53,7 +53,7 @@ def _literal(text: str) -> Any:
               help="A model parameter, or solver.NAME=VALUE for a solver setting.")  # fmt: skip
 @click.option("--out", type=click.Path(file_okay=False), metavar="FOLDER",
               help="Record a HostOracle's calls here; the same command carries on.")  # fmt: skip
-@click.option("--time-limit", type=float, metavar="SECONDS", help="End the search early.")
+@click.option("--time-limit", type=float, metavar="SECONDS", help="End within this time.")
 @click.option("--workers", type=int, metavar="N", help="Processes for a HostOracle's calls.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def solve_command(

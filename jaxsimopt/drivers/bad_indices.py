@@ -16,18 +16,21 @@ from jaxsimopt.engine.streams import Purpose, seed_words, wrap_words
 _REPLICATIONS = 64  # chosen: at each point, for an index that depends on a draw
 
 
+def indexing_lines(problem: Problem) -> tuple[str | None, ...]:
+    """`index_check.users_lines` of a flat problem's oracle; empty if it has no program."""
+    oracle = with_traced_oracle(problem).oracle
+    return index_check.users_lines(oracle.program.jaxpr) if isinstance(oracle, TracedOracle) else ()
+
+
 def about_indices(problem: Problem, points: Mapping[str, np.ndarray]) -> list[str]:
     """A warning for each line of the oracle whose bad index changes its outputs.
 
     `points` are by description, such as "the start". Nothing is compiled or run unless the user's
     own code has an index that is computed.
     """
+    if not any(lines := indexing_lines(problem)):
+        return []
     oracle = with_traced_oracle(problem).oracle
-    if not isinstance(oracle, TracedOracle):
-        return []
-    lines = list(map(index_check.users_line, index_check.sites(oracle.program.jaxpr)))
-    if not any(lines):
-        return []
     count = checking.affordable(problem, _REPLICATIONS)
     words = seed_words(0, Purpose.ESTIMATE, range(count))
 

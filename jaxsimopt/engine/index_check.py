@@ -49,8 +49,13 @@ def _holds_a_site(equation: Any) -> bool:
     return any(sites(inner) for inner in jaxprs_in_params(equation.params))
 
 
-def users_line(equation: Any) -> str | None:
-    """Where the user wrote this indexing; `None` if a library did, or the user gave it a mode."""
+@functools.lru_cache(maxsize=32)
+def users_lines(jaxpr: Any) -> tuple[str | None, ...]:
+    """For each site, where the user wrote it; `None` if a library did, or it was given a mode."""
+    return tuple(map(_users_line, sites(jaxpr)))
+
+
+def _users_line(equation: Any) -> str | None:
     try:
         codes, offsets = equation.source_info.traceback.raw_frames()
     except AttributeError:  # JAX keeps no traceback, or no longer in this form

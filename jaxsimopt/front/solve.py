@@ -150,7 +150,7 @@ def _solved(
         if replications is None:
             replications = usual_post_replications(problem, plan.kept.budgets[-1], search.events)
         results = [result(trace, run, replications) for run, trace in enumerate(search.traces)]
-        return [_noting_short_estimate(found, plan.post_replications) for found in results]
+        return [_noting_time_limit(found, plan.post_replications) for found in results]
     except SimulationError as error:
         if error.trace is None and search.traces:
             error.trace, error.solver = search.traces[0], search.running
@@ -166,17 +166,22 @@ def _solved(
         raise
 
 
-def _noting_short_estimate(result: Result, asked: int | None) -> Result:
+def _noting_time_limit(result: Result, asked: int | None) -> Result:
     """The default size of the estimate gives way to a time limit while an interval is left."""
-    made = result.post_replications
-    no_interval = asked != 0 and np.isnan(result.objective.stderr)
-    if not deadline.is_set() or not (made < (asked or 0) or no_interval):
+    if not deadline.is_set():
         return result
-    words = (
-        f"The time limit left {made:,} replications to estimate and check the answer. Raise "
-        "time_limit, or call estimate at the answer."
-    )
-    return dataclasses.replace(result, warnings=(*result.warnings, words))
+    made, found = result.post_replications, []
+    if not result.replications:
+        found.append(
+            "The time limit passed before the search's first step, so the answer is the start. "
+            "Compiling goes on in the background; solve again, or raise time_limit."
+        )
+    if made < (asked or 0) or (asked != 0 and np.isnan(result.objective.stderr)):
+        found.append(
+            f"The time limit left {made:,} replications to estimate and check the answer. Raise "
+            "time_limit, or call estimate at the answer."
+        )
+    return dataclasses.replace(result, warnings=(*result.warnings, *found))
 
 
 def _noting_earlier_release(result: Result, kept: KeptRun, book: ledger.Ledger) -> Result:

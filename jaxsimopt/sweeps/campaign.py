@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsimopt._version import RESULTS_REVISION
 from jaxsimopt.core.status import Status
-from jaxsimopt.drivers.bad_indices import about_indices
+from jaxsimopt.drivers.bad_indices import about_indices, indexing_lines
 from jaxsimopt.drivers.fault_search import faults_in_search
 from jaxsimopt.drivers.progress_bar import progress_bar
 from jaxsimopt.storage.named_points import to_coordinates
@@ -227,6 +227,8 @@ class Campaign:
 
     def _about_indices(self, study: Study) -> Iterator[str]:
         """For each problem, at its start and at the first answer of each solver."""
+        if not any(any(indexing_lines(problem)) for problem in self.asked.problems.values()):
+            return
         finals = _stored_answers(study.manifest, self.store).drop_duplicates(["problem", "solver"])
         for name, rows in finals.groupby("problem", sort=False):
             problem = self.asked.problems[name]

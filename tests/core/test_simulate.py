@@ -101,3 +101,15 @@ def test_gradients_pass_through_an_event_loop_and_follow_the_sense():
 def test_jax_random_poisson_works_although_it_needs_another_generator():
     problem = jso.Problem(lambda x, key: jax.random.poisson(key, 4.0), BOX)
     assert abs(jso.estimate(problem, [0], replications=400).objective.mean - 4) < 4 * 2 / 20
+
+
+def test_merged_estimates_are_those_of_the_whole_sample_with_its_gradient():
+    problem = jso.Problem(lambda x, key: (x[0] * jax.random.normal(key)) ** 2, jso.Box([0], [9]))
+
+    def sample(counts, offsets):
+        points, key = [[1.0], [2.0], [3.0]], jax.random.key(0)
+        return jso.simulate(problem, jso.Request(points, key, counts, offsets, gradients=True))
+
+    merged = sample(np.array([3, 0, 0]), 0).merge(sample(np.array([7, 5, 0]), np.array([3, 0, 0])))
+    whole = sample(np.array([10, 5, 0]), 0)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), merged, whole)

@@ -114,11 +114,11 @@ def test_it_does_not_wait_for_a_compile(monkeypatch):
     done = threading.Event()
     compiled = programs.compiled
     monkeypatch.setattr(programs, "compiled", lambda *given: done.wait() and compiled(*given))
-    new = jso.Problem(lambda x, key: jnp.sum(x) * time.__name__.count("t"), jso.Box([0] * 7, 2))
+    new = jso.Problem(lambda x, key: jnp.sum(x), jso.Box([0] * 7, 2))
     monkeypatch.setenv("JAXSIMOPT_CACHE_DIR", "")
     try:
-        with pytest.warns(RuntimeWarning, match="The time limit left 0 replications"):
-            result = jso.solve(new, Walk(), budget=100, time_limit=0.5)
+        with pytest.warns(RuntimeWarning, match="before the search's first step"):
+            result = jso.solve(new, Walk(), budget=100, time_limit=0.5, post_replications=0)
     finally:
         done.set()
     assert (result.status, result.replications) == (jso.Status.TIME_LIMIT, 0)

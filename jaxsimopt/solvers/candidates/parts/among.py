@@ -68,9 +68,8 @@ class AmongCandidates(Solver):
             return self
         if self._labels is not None:
             points = [dict(zip(self._labels, row, strict=True)) for row in self.candidates]
-            labels = _space_labels(problem)
-            if layout is None or set(labels or ()) != layout.variables.keys():
-                points = rows_in_order(points, labels, "candidates")
+            if layout is None or set(self._labels) != layout.variables.keys():
+                points = rows_in_order(points, _space_labels(problem) or self._labels, "candidates")
             return self.replace(candidates=points, _labels=None).adapted_to(problem)
         if layout is None:
             return self
