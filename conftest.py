@@ -57,8 +57,9 @@ def pytest_configure(config):
 
 def pytest_itemcollected(item):
     path = item.path.relative_to(Path(__file__).parent)
-    # Each example in a solver's docstring compiles that solver once more.
-    if path.parts[:2] in {("jaxsimopt", room) for room in ("solvers", "roots", "variable_sample")}:
+    # Each example in these docstrings compiles a solver once more, or draws a figure.
+    costly = ("analysis", "roots", "solvers", "variable_sample")
+    if path.parts[0] == "jaxsimopt" and path.parts[1] in costly:
         item.add_marker(pytest.mark.slow)
     # The tests of a file share compiled programs, which two workers would each compile.
     if not item.get_closest_marker("xdist_group"):

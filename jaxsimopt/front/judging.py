@@ -35,7 +35,7 @@ POST_REPLICATIONS = 1000  # chosen
 _LEAST_ON_HOST, _SHARE_ON_HOST = 30, 0.1  # chosen: replications, and their share of the budget
 _EVENTS = 150  # derived: at the limit, that tell 1.5 times the limit from the limit itself
 _MOST_FOR_EVENTS = 10  # limit: times the budget
-_START_SHARE = 0.25  # fitted: of a `HostOracle`'s post-replications, for the checks
+_CHECK_SHARE = 0.25  # fitted: of a `HostOracle`'s post-replications, or of the time that is left
 _LEAST_PAIRS = 2  # derived: that show a spread
 
 
@@ -60,10 +60,10 @@ def judged(
     x, x0 = trace.x, np.asarray(problem.x0, trace.x.dtype)
     moved = bool(np.any(x != x0)) and not isinstance(solver, AmongCandidates)
     sizes, at_start, repeats = _divided(problem, replications, moved)
-    found = _in_time(about_repeats, problem, ledger.current()) if repeats else []
     pace = Pace(problem)
-    with deadline.share(1 - _START_SHARE * moved):
+    with deadline.share(1 - _CHECK_SHARE * (moved or problem.external)):
         batches = sample_batches(problem, x, words, sizes, pace)
+    found = _in_time(about_repeats, problem, ledger.current()) if repeats else []
     evaluation, events = summarise(problem, x, batches, events)
     warn_of_failures_at(problem, x, words, evaluation, "at the answer")
 
@@ -121,7 +121,7 @@ def _divided(problem: Problem, replications: int, moved: bool) -> tuple[Any, Any
 
     A `HostOracle` gets `replications` calls in all. The start gets the answer's first batches.
     """
-    for_checks = int(_START_SHARE * replications)
+    for_checks = int(_CHECK_SHARE * replications)
     if not problem.external:
         return batch_sizes(replications), batch_sizes(replications), 0
     if for_checks < REPEATS:

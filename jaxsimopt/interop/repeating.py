@@ -33,8 +33,9 @@ def agree(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def about_repeats(problem: Problem, book: Ledger, first_only: bool = False) -> list[str]:
-    """Repeat the first and the last call in `book`; a warning if either gives other outputs."""
-    entries, oracle = book.made_so_far(), problem.oracle
+    """Repeat the first and the last call of the sample in hand; a warning if either differs."""
+    entries = [entry for entry in book.made_so_far() if entry.purpose == book.purpose]
+    oracle = problem.oracle
     if not entries:
         return []
     ends = [(entries[0], [0]), (entries[-1], [-1])][: 1 if first_only else REPEATS]

@@ -20,12 +20,12 @@ from tests.conformance.cases import BUDGET, CASES, EXEMPTIONS
 from tests.core.test_devices import rounded_in
 
 CLOSE = 0.15  # a gap, of 9.3 at the start
-QUICK = {"Annealing", "GradientDescent", "OCBA", "RSPLINE", "SSGD"}
+QUICK = {"GradientDescent", "OCBA", "RSPLINE", "SSGD"}
 WORDS = seed_words(7, Purpose.SEARCH, range(3))
 
 
 def marked(case):
-    """The quick run takes one solver of each family."""
+    """The quick run takes a few solvers of different families."""
     marks = [pytest.mark.xdist_group(case.id), *[pytest.mark.slow] * (case.name not in QUICK)]
     return pytest.param(case, id=case.id, marks=marks)
 

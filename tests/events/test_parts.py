@@ -163,6 +163,7 @@ def test_a_fault_in_some_replications_is_named_by_every_front_door():
         jso.sweep(problem, jso.solvers.RandomSearch(), budget=200, macroreps=2)
 
 
+@pytest.mark.slow
 def test_a_trace_shows_the_replication_that_estimate_runs():
     problem = crowded()
     table = ev.trace(problem, [3], replication=1)

@@ -136,6 +136,7 @@ def queue(customers):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("customers", "lanes"), [(100, 64), (10**6, 4)])
+@pytest.mark.slow
 def test_the_gradient_check_is_sized_by_the_oracles_cost_and_counted(customers, lanes):
     with checking.counted() as checks:
         assert slope_check.objection(queue(customers)) is None

@@ -76,6 +76,7 @@ def test_constraints_are_discovered_by_solve_and_by_sweep():
     assert final["objective"].tolist() == [4, 4]
 
 
+@pytest.mark.slow
 def test_the_default_solver_needs_no_gradients_from_the_host():
     result = jso.solve(jso.Problem(jso.HostOracle(bowl), BOX), budget=1000)
     assert np.abs(result.x - 1).max() < 0.2

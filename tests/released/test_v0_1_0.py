@@ -32,6 +32,7 @@ def test_a_stored_state_opens_whole_and_resumes_to_its_budget(name):
     stored.assert_opens_whole_and_finishes(FOLDER, name, *RUNS[name])
 
 
+@pytest.mark.slow
 def test_a_stored_state_keeps_its_own_streams_even_when_saved_again(tmp_path):
     solver, problem = RUNS["RSPLINE"]
     state = stored.opened(FOLDER, "RSPLINE", solver, problem)

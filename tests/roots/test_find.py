@@ -69,6 +69,7 @@ def test_miss_probability_tracks_the_share_of_unseen_roots():
     assert np.mean(found.miss_probability) > 0.25
 
 
+@pytest.mark.slow
 def test_stationary_points_are_classified_and_the_best_is_named():
     def tilted(x, key):
         return himmelblau(x, key) + 0.1 * x[1]
@@ -108,6 +109,7 @@ def test_quadratics_at_the_edges(coefficients, bounds, expected):
     assert result.hits.sum() + result.failed_restarts == 20
 
 
+@pytest.mark.slow
 def test_an_exact_double_root_is_found_and_called_singular():
     oracle = Partial(quadratic, 1.0, 0.0, 0.0, 0.0)
     with pytest.warns(RuntimeWarning, match="singular near"):

@@ -56,9 +56,12 @@ def test_a_jax_oracle_gets_indices_and_a_host_oracle_values():
 
     seen = []
     host = jso.Problem(jso.HostOracle(lambda x, rng: seen.append(x) or 0.0), SPACE)
-    problem = jso.Problem(traced, SPACE, exact=traced, x0=POINT)
+    with pytest.warns(RuntimeWarning, match=r"x\['sizes'\] is used as a quantity"):
+        problem = jso.Problem(traced, SPACE, exact=traced, x0=POINT)
+    with pytest.warns(RuntimeWarning, match="used as a quantity"):
+        copy = problem.replace(name="copy")
     assert jso.estimate(problem, POINT, replications=2).objective.mean == pytest.approx(213.75)
-    assert problem.replace(name="copy").exact(problem.x0) == pytest.approx(213.75)
+    assert copy.exact(problem.x0) == pytest.approx(213.75)
     assert "rule='edd'" in repr(jso.estimate(host, POINT, replications=2))
     assert {name: np.asarray(value).tolist() for name, value in seen[0].items()} == POINT
     assert type(seen[0]["servers"]) is int

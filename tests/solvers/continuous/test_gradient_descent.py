@@ -156,6 +156,7 @@ def test_gradients_that_fail_on_real_draws_give_way_to_differences(name):
     assert GradientDescent().adapted_to(problem).gradients == "finite_differences"
 
 
+@pytest.mark.slow
 def test_the_result_says_why_it_took_differences_and_asking_for_bad_gradients_warns():
     def cost(x, key):
         shortage = jnp.maximum(jnp.array([40, 90]) * jax.random.exponential(key, (2,)) - x, 0)
@@ -183,6 +184,7 @@ def test_the_result_says_why_it_took_differences_and_asking_for_bad_gradients_wa
     ],
     ids=["polyak", "momo", "lbfgs", "plateau"],
 )
+@pytest.mark.slow
 def test_optimisers_that_want_the_value_get_it(optimizer):
     problem = jso.Problem(lambda x, key: jnp.sum((x - 1) ** 2), jso.Box([-5, -5], [5, 5]))
     solver = GradientDescent(gradients="pathwise", optimizer=optimizer, averaging=False)

@@ -10,7 +10,9 @@ import pytest
 import jaxsimopt as jso
 from jaxsimopt.solvers import ASTRODF, STRONG
 from tests.released.cases import BOX, BUDGET, OPTIMUM
-from tests.released.test_v0_1_0 import opened
+from tests.released import stored
+from tests.released.cases import RUNS
+from tests.released.test_v0_1_0 import FOLDER
 
 DRAWS = np.random.default_rng(0).normal(size=10**5)
 PROBLEM = jso.Problem(lambda x, key: x[0], jso.Box([-400, -400], [400, 400]), x0=[0, 0])
@@ -143,7 +145,7 @@ def test_only_simopts_rules_calibrate_kappa():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [ASTRODF, STRONG])
 def test_the_published_form_resumes_a_state_in_the_first_releases_layout(kind):
-    state = opened(kind.__name__)
+    state = stored.opened(FOLDER, kind.__name__, *RUNS[kind.__name__])
     end = jso.resume(kind.as_published(), BOX, state)
     assert state.iteration < end.iteration
     assert state.replications < end.replications <= BUDGET
