@@ -14,28 +14,28 @@ _FEWEST = 4  # chosen: replications, however costly, since a check needs a few t
 
 
 @dataclasses.dataclass
-class Tally:
+class Count:
     replications: int = 0
 
 
-_TALLY: contextvars.ContextVar[Tally | None] = contextvars.ContextVar("tally", default=None)
+_COUNT: contextvars.ContextVar[Count | None] = contextvars.ContextVar("count", default=None)
 
 
 @contextlib.contextmanager
-def counted() -> Iterator[Tally]:
+def counted() -> Iterator[Count]:
     """Counts what is charged within the block, however deep in the library the check is."""
-    token = _TALLY.set(tally := Tally())
+    token = _COUNT.set(count := Count())
     try:
-        yield tally
+        yield count
     finally:
-        _TALLY.reset(token)
+        _COUNT.reset(token)
 
 
 def charge(replications: int) -> None:
     """Call this before a check runs that many. It raises `TimeIsUp` once a time limit is past."""
     deadline.check()
-    if tally := _TALLY.get():
-        tally.replications += int(replications)
+    if count := _COUNT.get():
+        count.replications += int(replications)
 
 
 def affordable(problem: Problem, wanted: int) -> int:

@@ -1,10 +1,11 @@
 """Noticing users' data that JAX's 32-bit types cannot hold."""
 
 import contextlib
+import functools
 import inspect
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -36,15 +37,24 @@ def in_32_bits() -> bool:
     return jnp.result_type(float) == np.float32
 
 
-def with_large_integers_as_floats(function: Any) -> Any:
-    """JAX would wrap an integer past 2^31. As a float it keeps its size, if not its last digits."""
-    if not in_32_bits() or not any(map(_wraps, jax.tree.leaves(function))):
+def with_large_integers_as_floats(function: Any, trace: Callable[[Any], Any]) -> Any:
+    """JAX would wrap an integer past 2^31. As a float it keeps its size, if not its last digits.
+
+    One that is used for its bits, as in a hash or a seed, is left to wrap. `trace(function)` gives
+    the program that shows this, or `None`.
+    """
+    leaves, structure = jax.tree.flatten(function)
+    if not in_32_bits() or not any(map(_wraps, leaves)):
         return function
-    for name, value in _named_arrays(function):
-        for label, column in _split(name, np.asarray(value), value) if _wraps(value) else ():
+    program = trace(function)
+    for source, (name, value) in enumerate(_named_arrays(function)):
+        if not _wraps(value) or (program and _converts(program, source, jnp.unsignedinteger)):
+            continue
+        leaves[source] = np.asarray(value, float)
+        for label, column in _split(name, np.asarray(value), value):
             if _wraps(column) and (_rounded(column) != column).any():
                 _warn(f"{label} has integers past 2^31, of which float32 keeps only 7 digits.")
-    return jax.tree.map(lambda v: np.asarray(v, float) if _wraps(v) else v, function)
+    return structure.unflatten(leaves)
 
 
 def warn_of_lost_data(function: Any, program: Any, reach: Reach) -> None:
@@ -58,7 +68,7 @@ def warn_of_lost_data(function: Any, program: Any, reach: Reach) -> None:
         if source >= len(bound):
             return _is_constant_of(program, closed[source - len(bound)][1])
         is_float = np.asarray(bound[source][1]).dtype.kind == "f"
-        return is_float or _becomes_float(program, source)
+        return is_float or _converts(program, source, jnp.floating)
 
     warned: set[int] = set()
     for source, message in _losses([*bound, *closed]):
@@ -186,10 +196,11 @@ class _Converted(Exception):
     pass
 
 
-def _becomes_float(program: Any, source: int) -> bool:
-    """Whether an input of integers is converted to floats while it still has its full size."""
+def _converts(program: Any, source: int, kind: type) -> bool:
+    """Whether an input of integers is converted to that kind while it still has its full size."""
+    inputs = [place == source for place in range(len(program.in_avals))]
     try:
-        follow(program, [place == source for place in range(len(program.in_avals))], _full_size)
+        follow(program, inputs, functools.partial(_full_size, kind))
     except _Converted:
         return True
     except (LookupError, ValueError):  # a program that cannot be followed
@@ -197,12 +208,12 @@ def _becomes_float(program: Any, source: int) -> bool:
     return False
 
 
-def _full_size(equation: Any, given: Flags) -> Flags:
-    if (inside := follow_inside(equation, given, _full_size)) is not None:
+def _full_size(kind: type, equation: Any, given: Flags) -> Flags:
+    if (inside := follow_inside(equation, given, functools.partial(_full_size, kind))) is not None:
         return inside
     dtypes = [output.aval.dtype for output in equation.outvars]
     reduces = equation.primitive.name in ("sub", "rem", "div", "and")
     carries = not reduces and any(given[position] for position in data_operands(equation))
-    if carries and any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
+    if carries and any(jnp.issubdtype(dtype, kind) for dtype in dtypes):
         raise _Converted
     return [carries and jnp.issubdtype(dtype, jnp.signedinteger) for dtype in dtypes]

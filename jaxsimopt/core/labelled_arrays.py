@@ -1,6 +1,7 @@
 """pandas objects as pytrees, so that a JAX oracle can read them by label or as arrays."""
 
 import operator
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsimopt.base.checks import unknown_name
-from jaxsimopt.base.labels import Labels, is_pandas
+from jaxsimopt.base.labels import Labels, are_positions, is_pandas
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _NUMERIC = "biuf"  # NumPy's kinds for booleans, integers and floats
+_EXACT_IN_FLOAT32 = 2**24  # derived: every integer up to this
+# The attributes of a JAX array that mean what those of a Series do. A DataFrame's reduce by column.
+_ARRAY_ATTRIBUTES = {"T", "astype", "at", "clip", "dot", "ravel", "reshape", "round"}
+_REDUCTIONS = {"all", "any", "argmax", "argmin", "cumsum", "max", "mean", "min", "prod", "sum"}
 
 
 class Axis:
     """The labels along one axis, as part of a pytree's structure.
 
     Attributes:
-        kinds: For the columns of a table, the NumPy kind that each had before they were joined.
+        kinds: For each column of a table, what it held before the columns were joined: "b" for
+            booleans, "i" for integers, "I" for integers that float32 cannot hold, or "f".
         omitted: The columns that were left out because they do not hold numbers.
     """
 
@@ -90,7 +96,7 @@ class LabelledArray:
         if not kept.any():
             raise TypeError("A DataFrame must have a column of numbers; encode its values.")
         columns = [column for column, keep in zip(columns, kept, strict=True) if keep]
-        kinds = "".join(column.dtype.kind for column in columns)
+        kinds = "".join(map(_kind, columns))
         across = Axis(data.columns[kept], kinds, tuple(data.columns[~kept]))
         return cls(np.column_stack(columns), (Axis(data.index), across))
 
@@ -126,12 +132,12 @@ class LabelledArray:
         axis = self._axes[-1]
         position = axis.position(key)
         if not isinstance(position, int | np.integer):
-            return self.values[..., position] if isinstance(key, list) else self.values[position]
+            # As in pandas, a slice or a mask selects a table's rows.
+            of_columns = getattr(getattr(position, "dtype", None), "kind", "") in ("i", "u")
+            return self.values[..., position] if of_columns else self.values[position]
         entries = self.values[..., position]
-        # Joining a table's columns may have made floats of its integers and booleans.
-        kind = axis.kinds[position] if axis.kinds else "f"
-        if kind == "b" or (kind == "i" and entries.dtype.kind == "f"):
-            entries = entries.astype(bool if kind == "b" else int)
+        if axis.kinds:
+            entries = _in_own_type(entries, axis.kinds[position], axis.labels[position])
         return LabelledArray(entries, self._axes[:-1]) if entries.ndim else entries
 
     def __getattr__(self, name: str) -> Any:
@@ -139,8 +145,17 @@ class LabelledArray:
             raise AttributeError(name)
         if name in ("shape", "dtype", "ndim", "size"):
             return getattr(self._array, name)
-        labelled = name in self._axes[-1].labels or name in self._axes[-1].omitted
-        return self[name] if labelled else getattr(self.values, name)
+        if name in self:
+            return self[name]
+        if name in _ARRAY_ATTRIBUTES or (name in _REDUCTIONS and self.ndim < 2):
+            return getattr(self.values, name)
+        raise AttributeError(
+            f"In a JAX oracle, pandas data has no label or method {name!r}. Use jax.numpy on its "
+            "`.values`, or compute that before you bind the data."
+        )
+
+    def __contains__(self, label: Any) -> bool:
+        return label in self._axes[-1].labels or label in self._axes[-1].omitted
 
     def __len__(self) -> int:
         return len(self._array)
@@ -160,6 +175,9 @@ class _ByLabel:
 
     def __getitem__(self, key: Any) -> Any:
         data = self._data
+        parts = key if isinstance(key, tuple) else [key]
+        if any(isinstance(part, slice) and part != slice(None) for part in parts):
+            raise TypeError("In a JAX oracle, .loc takes no range of labels; use a list, or .iloc.")
         if data.ndim == 1:
             return data[key]
         row, column = key if isinstance(key, tuple) else (key, None)
@@ -181,6 +199,27 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
     setattr(LabelledArray, f"__r{_name}__", _on_values(_operation, reflected=True))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"):
     setattr(LabelledArray, f"__{_name}__", _on_values(getattr(operator, f"__{_name}__")))
+
+
+def _kind(column: np.ndarray) -> str:
+    if column.dtype.kind in "bf":
+        return column.dtype.kind
+    if np.abs(column).max(initial=0) <= _EXACT_IN_FLOAT32:
+        return "i"
+    return "f" if np.array_equal(column.astype(np.float32), column) else "I"
+
+
+def _in_own_type(entries: jax.Array, kind: str, label: Any) -> jax.Array:
+    """Joining a table's columns may have made floats of its integers and booleans."""
+    if kind == "I" and entries.dtype == jnp.float32:
+        warnings.warn(
+            f"The column {label!r} has integers that lose digits in float32, as which a table of "
+            "mixed types is held. Subtract an origin, or pass a dict of the columns.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return entries
+    return entries if kind == "f" else entries.astype(bool if kind == "b" else int)
 
 
 def _numbers(column: "pd.Series") -> np.ndarray:
@@ -222,12 +261,27 @@ def _aligned(data: LabelledArray, known: list[Any]) -> LabelledArray:
     for number, axis in enumerate(axes):
         if not axis.labels.is_unique:
             continue
-        alike = (axis.labels.get_indexer(own) for own in known if len(own) == len(axis.labels))
-        order = next((o for o in alike if len(set(o.tolist()) - {-1}) == len(o)), None)
+        alike = [own for own in known if len(own) == len(axis.labels)]
+        orders = [axis.labels.get_indexer(own) for own in alike]
+        order = next((o for o in orders if len(set(o.tolist()) - {-1}) == len(o)), None)
         if order is None:
+            partly = (own for own, o in zip(alike, orders, strict=True) if (o >= 0).any())
+            _warn_of_partial_match(axis.labels, next(partly, None))
             known.append(axis.labels)
         elif (np.diff(order) < 0).any():
             array = array.take(order, axis=number)
             kinds = "".join(axis.kinds[i] for i in order) if axis.kinds else ""
             axes[number] = Axis(axis.labels[order], kinds, axis.omitted)
     return LabelledArray(array, tuple(axes))
+
+
+def _warn_of_partial_match(labels: "pd.Index", other: Any) -> None:
+    if other is not None and not (are_positions(tuple(labels)) or are_positions(tuple(other))):
+        stray = labels[~labels.isin(other)].tolist()[0]
+        warnings.warn(
+            f"Some data has the label {stray!r}, which the space or other data of the same length "
+            "lacks, though they share other labels. They cannot be matched, so arithmetic pairs "
+            "them by position. Give them the same labels.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -79,20 +79,26 @@ def as_it_is_now(function: Any, space: Space, *, keyed: bool = True, on_host: bo
         return function
     function = function.__wrapped__ if isinstance(function, Snapshot) else function
     function = function.function if isinstance(function, ByName) else as_pytree(function)
-    function = with_labelled_arrays(function, _label_orders(space))
-    function = given = with_large_integers_as_floats(function)
-    point = point_type(space)
-    if isinstance(space, Mixed):
-        if not on_host:
-            key = [jax.eval_shape(jax.random.key, 0)] * keyed
-            warn_of_misread_choices(function, space._layout, *key)
-        function, space = ByName(function, space._layout, on_host), space._flat
-    whole = isinstance(space, Polytope) and bool(space._whole.any())
-    snapshot = Snapshot.of(function, point, keyed=keyed, lattice=whole)
+    flat_space = space._flat if isinstance(space, Mixed) else space
+
+    def snapshot_of(function: Any) -> Snapshot:
+        if isinstance(space, Mixed):
+            function = ByName(function, space._layout, on_host)
+        whole = isinstance(flat_space, Polytope) and bool(flat_space._whole.any())
+        return Snapshot.of(function, point_type(space), keyed=keyed, lattice=whole)
+
+    converted = with_labelled_arrays(function, _label_orders(space))
+    converted = with_large_integers_as_floats(converted, lambda f: snapshot_of(f)._closed_jaxpr)
+    snapshot = snapshot_of(converted)
+    if not keyed and converted is not function and snapshot._closed_jaxpr is None:
+        return snapshot_of(function)  # an `exact` that is written in pandas or NumPy
+    if isinstance(space, Mixed) and not on_host:
+        key = [jax.eval_shape(jax.random.key, 0)] * keyed
+        warn_of_misread_choices(converted, space._layout, *key)
     if keyed:
-        snapshot.warn_of_lost_data(given)
-        if isinstance(space, Polytope) and not space.integer:
-            warn_of_narrow_bounds(space.lower, space.upper)
+        snapshot.warn_of_lost_data(converted)
+        if isinstance(flat_space, Polytope) and not flat_space.integer:
+            warn_of_narrow_bounds(flat_space.lower, flat_space.upper)
     return snapshot
 
 

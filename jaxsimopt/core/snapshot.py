@@ -279,6 +279,11 @@ class Snapshot:
         true = _compiled_call(self, np.asarray(point, dtype), *key)
         return true if is_traced(true) or not _close(plain, true) else plain
 
+    @property
+    def _closed_jaxpr(self) -> Any:
+        """`None` if the function could not be traced."""
+        return self._structure.program and self._structure.program.closed
+
     def warn_of_lost_data(self, function: Any) -> None:
         """`function` has this snapshot's leaves, under the names that the user knows."""
         if (program := self._structure.program) is not None:

@@ -53,7 +53,15 @@ class TracedOracle(Node):
             opened = OpenProgram(jaxpr, program.outputs, program.source, keep_alive)
             program.opened = opened, list(map(_plain, closed.consts))
         opened, constants = program.opened
-        return cls([*constants, *leaves], opened)
+        oracle = cls([*constants, *leaves], opened)
+        oracle._set(_snapshot=snapshot)  # which is not a field, so no cache of JAX's keeps it
+        return oracle
+
+    def __getattr__(self, name: str) -> Any:
+        """A user's solver may look at the oracle's attributes."""
+        if name.startswith("_") or "_snapshot" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self._snapshot, name)
 
     def __call__(self, x: Array, key: Array) -> Any:
         results = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.data, x, key)

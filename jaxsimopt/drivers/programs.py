@@ -80,6 +80,10 @@ class Program:
         """The shapes of what it returns, which are known before the compile ends."""
         return deadline.result(self._outputs)
 
+    @property
+    def failed_to_trace(self) -> bool:
+        return self._outputs.done() and self._outputs.exception() is not None
+
     def _begin(
         self,
         function: Callable[..., Any],
@@ -170,7 +174,7 @@ def prepare(function: Callable[..., Any], *arguments: Any, options: Any = None) 
     affecting = repr([(name, settings[name]) for name in _affecting_code(tuple(settings))])
     key = structure, repr([(t.shape, _name(t.dtype), t.weak_type) for t in types]), affecting
     with _LOCK:
-        if (function, key) not in _PROGRAMS:
+        if (function, key) not in _PROGRAMS or _PROGRAMS[function, key].failed_to_trace:
             deadline.check()
             _PROGRAMS[function, key] = Program(function, arguments, key, options or {})
         _PROGRAMS.move_to_end((function, key))

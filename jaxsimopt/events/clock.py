@@ -10,6 +10,7 @@ from jax import Array
 from jaxsimopt.base.checks import is_traced
 from jaxsimopt.events.part import Part
 
+_EXACT_WHOLE = 2**24  # derived: float32 holds every integer up to this
 _SPLIT = 2**16  # derived: each half of an integer that is split here is exact as a float
 
 
@@ -17,8 +18,8 @@ class Time(Part):
     """A moment, held as the sum of two floats, which doubles its digits.
 
     A time plus a duration is a time, and a time less a time is a plain duration. It compares with
-    times and numbers, and `value` is the nearest float. It keeps the digits of an integer or a
-    Python number that it is made from.
+    times and numbers, and `value` is the nearest float. One that is made from a large whole
+    number, such as a date in seconds, keeps all its digits.
 
     >>> late = jso.events.Time(1e8)
     >>> float((late + 0.25) - late)
@@ -36,7 +37,9 @@ class Time(Part):
         elif not isinstance(value, jax.Array) and not is_traced(value):
             exact = np.asarray(value, float)
             nearest = exact.astype(jnp.result_type(float))
-            rest = np.subtract(exact, nearest, np.zeros_like(exact), where=np.isfinite(nearest))
+            # A fraction such as 0.1 is rounded as it is everywhere else, so that the two are equal.
+            large = np.isfinite(nearest) & (np.abs(exact) > _EXACT_WHOLE)
+            rest = np.subtract(exact, nearest, np.zeros_like(exact), where=large)
             self._set(value=jnp.asarray(nearest), _rest=jnp.asarray(rest, float))
         elif jnp.issubdtype((value := jnp.asarray(value)).dtype, jnp.integer):
             low = value % _SPLIT if value.dtype.itemsize > 2 else value
@@ -59,6 +62,8 @@ class Time(Part):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Array:
+        if isinstance(other, int | float) and abs(other) > _EXACT_WHOLE:
+            other = Time(other)
         if not isinstance(other, Time):
             return (self.value - other) + self._rest
         return (self.value - other.value) + (self._rest - other._rest)

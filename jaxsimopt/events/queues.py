@@ -131,7 +131,7 @@ class PriorityQueue(Queue):
 
     def push(self, item: Any = None, priority: Any = 0.0, *, when: Any = True) -> Self:
         times = map(Time, priority if isinstance(priority, tuple | list) else [priority])
-        new = jnp.stack([part for time in times for part in (time.value, time._rest)])
+        new = jnp.stack([part.reshape(()) for time in times for part in (time.value, time._rest)])
         wide = self._with_columns(len(new))
         new = jnp.pad(new, (0, wide._priorities.shape[-1] - len(new)))
         not_later = jnp.ones(self._capacity, bool)

@@ -13,17 +13,19 @@ from jaxsimopt.engine.streams import Purpose, seed_words
 from jaxsimopt.interop.ledger import ESTIMATE, SEARCH
 from jaxsimopt.storage.run_folder import Line
 
-# Derived: a search of 0.2.0 that ended by itself left at most its selection's share unspent, 0.3.
+# Format 1 does not say whether a run ended by itself, or by a time limit or a callback. It is taken
+# as finished if it spent this share of its budget. Derived: `Auto` left at most 0.3 unspent.
 _SPENT_IF_FINISHED = 0.7
+_SPENT_IF_NOT_ESTIMATED = 0.95  # chosen: the same, for a run whose last calls are not an estimate
 
 
 def summary(stored: dict[str, Any], lines: list[Line], problem: Problem) -> dict[str, Any]:
     """What `run.json` keeps under "earlier". `lines` all have their purposes."""
     searching = [line for line in lines if line.purpose == SEARCH]
-    spent, budget = sum(len(line.points) for line in searching), stored["budgets"][-1]
+    spent, budgets = sum(len(line.points) for line in searching), [0, *stored["budgets"]]
     answer = _estimated_point(lines, problem, stored["settings"]["seed"])
-    # Format 1 does not say whether a run was finished, or ended by a time limit or a callback.
-    seems_finished = answer is not None and spent >= _SPENT_IF_FINISHED * budget
+    share = _SPENT_IF_NOT_ESTIMATED if answer is None else _SPENT_IF_FINISHED
+    finished = stored.get("finished", spent >= budgets[-2] + share * (budgets[-1] - budgets[-2]))
     if "answer" in stored:
         answer = np.array(stored["answer"])
     elif answer is None:
@@ -33,8 +35,21 @@ def summary(stored: dict[str, Any], lines: list[Line], problem: Problem) -> dict
         "lines": len(lines),
         "spent": spent,
         "x": answer.tolist(),
-        "finished": budget if stored.get("finished", seems_finished) else 0,
+        "budget": budgets[-1],
+        "finished_budget": budgets[-1 if finished else -2],
     }
+
+
+def up_to(stored: dict[str, Any], lines: list[Line], problem: Problem, budget: int) -> Any:
+    """The summary for a budget that the run had. A smaller one than its last gives a first part."""
+    if not (earlier := stored.get("earlier")) or budget >= earlier["budget"]:
+        return earlier
+    spent = np.cumsum([len(line.points) * (line.purpose == SEARCH) for line in lines])
+    within = lines[: int(np.sum(spent <= budget))]
+    estimates = [number for number, line in enumerate(within) if line.purpose == ESTIMATE]
+    part = {"release": earlier["release"], "budgets": [budget], "finished": True}
+    end = estimates[-1] + 1 if estimates else None
+    return summary(part | {"settings": stored["settings"]}, within[:end], problem)
 
 
 def with_purpose(line: Line, seed: int) -> Line:

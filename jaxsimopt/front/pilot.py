@@ -29,7 +29,8 @@ def find_events(problem: Problem) -> tuple[Events, int]:
     count = HOST_PILOT if problem.external else ROWS
     points = _around_start(problem, count)
     words = seed_words(0, Purpose.ESTIMATE, [1])[0]
-    checking.charge(len(points) * (not problem.external))  # a simulator's are the search's
+    if not problem.external:  # the calls of a `HostOracle` count against the budget instead
+        checking.charge(len(points))
     sample = sample_rows(problem, points, words, 1, np.arange(len(points)))
     values = np.asarray(sample.mean, float)[sample.failures == 0, 1:]
     limits, spans = np.transpose([_as_event(np.unique(column)) for column in values.T])

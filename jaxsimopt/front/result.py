@@ -41,7 +41,8 @@ class Result:
         warnings: What the checks of the answer found wrong, and what to try. `solve` issues each
             as a `RuntimeWarning`.
         check_replications: Spent besides, on those checks and on checks of the oracle. Those of
-            a `HostOracle` come out of `post_replications`, except on resuming a changed model.
+            a `HostOracle` come out of `post_replications`, except for recorded calls that are made
+            again to tell that a folder holds the same model.
 
     >>> problem = jso.Problem(lambda x, key: (x[0] - 3.0) ** 2, jso.Lattice([0], [20]))
     >>> result = jso.solve(problem, jso.solvers.RSPLINE(), budget=100)

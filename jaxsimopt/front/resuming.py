@@ -65,10 +65,10 @@ def kept_in(
             problem.oracle.constraint_count = lines[0].values.shape[1] - 1
             problem.oracle._settled = True
             if stored["revision"] != RESULTS_REVISION:
-                earlier = earlier_release.summary(stored, lines, problem)
-                stored = stored | {"earlier": earlier, "budgets": stored["budgets"][-1:]}
+                stored["earlier"] = earlier_release.summary(stored, lines, problem)
             budgets = _budgets(out, stored["budgets"], budget)
-            run = KeptRun(budgets, stored["workers"], stored.get("earlier"))
+            earlier = earlier_release.up_to(stored, lines, problem, budget)
+            run = KeptRun(budgets, stored["workers"], earlier)
             _load(ledger, lines, run.earlier["lines"] if run.earlier else 0)
             manifest |= {name: stored[name] for name in ("workers", "earlier") if name in stored}
             manifest["budgets"] = max(budgets, stored["budgets"], key=len)

@@ -117,7 +117,7 @@ def solve_repeatedly(
 
 @restarting_on_discovery
 def _solved(
-    plan: Plan, controls: Controls, book: ledger.Ledger, checks: checking.Tally
+    plan: Plan, controls: Controls, book: ledger.Ledger, checks: checking.Count
 ) -> list[Result]:
     problem, search = plan.problem, Search(plan.solver, plan.solver)
 
@@ -174,9 +174,9 @@ def _noting_time_limit(result: Result, asked: int | None) -> Result:
     if not result.replications:
         found.append(
             "The time limit passed before the search's first step, so the answer is the start. "
-            "Compiling goes on in the background; solve again, or raise time_limit."
+            "Raise time_limit. If compiling took the time, a second solve is quicker."
         )
-    if made < (asked or 0) or (asked != 0 and np.isnan(result.objective.stderr)):
+    if np.isnan(result.objective.stderr) if asked is None else made < asked:
         found.append(
             f"The time limit left {made:,} replications to estimate and check the answer. Raise "
             "time_limit, or call estimate at the answer."
@@ -193,4 +193,6 @@ def _noting_earlier_release(result: Result, kept: KeptRun, book: ledger.Ledger) 
     )
     if book.count(ledger.SEARCH) > kept.earlier["spent"]:
         words += " A new search went on from its best point."
+    else:
+        words += " A larger budget would go on from its answer."
     return dataclasses.replace(result, details=result.details | {"recorded": words})

@@ -59,9 +59,9 @@ def run_search(plan: Plan, search: Search, controls: Controls) -> None:
     if inherited := plan.kept.earlier:
         x = np.array(inherited["x"], np.asarray(problem.x0).dtype)
         search.traces = [unstarted(x, checkpoints, Status.BUDGET_SPENT, inherited["spent"])]
-        if budgets[-1] <= max(inherited["spent"], inherited["finished"]):
+        if budgets[-1] <= max(inherited["spent"], inherited["finished_budget"]):
             return
-    end = SearchDeadline(controls, plan.post_replications)
+    end = SearchDeadline(problem, controls, plan.post_replications)
     try:
         with deadline.at(end):
             if controls.time_limit is not None:
@@ -101,7 +101,9 @@ def _run_stages(
     stages = list(enumerate(plan.kept.budgets))
     if inherited := plan.kept.earlier:
         done += inherited["spent"]
-        stages = [(n + 1, end) for n, end in stages if end > max(done, inherited["finished"])]
+        stages = [
+            (n + 1, end) for n, end in stages if end > max(done, inherited["finished_budget"])
+        ]
     with progress_bar(budget * plan.macroreps, plan.progress, search.solver.label) as bar:
         for stage, end in stages:
             indices = [_EXTENSIONS + stage] if stage else range(plan.macroreps)

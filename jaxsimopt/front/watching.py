@@ -14,6 +14,7 @@ from jaxsimopt.core.problem import Problem, named, shown
 from jaxsimopt.core.status import Status
 from jaxsimopt.drivers.host_loop import Step
 from jaxsimopt.drivers.progress_bar import Bar
+from jaxsimopt.interop.host import HostOracle
 
 # Chosen: shares of a time limit for the final estimate. A tenth is also its share of a budget.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
@@ -50,8 +51,8 @@ class Controls:
 class SearchDeadline:
     """When the search must end, to leave time for the final estimate of `post_replications`."""
 
-    def __init__(self, controls: Controls, post_replications: int | None) -> None:
-        self._controls = controls
+    def __init__(self, problem: Problem, controls: Controls, post_replications: int | None) -> None:
+        self._oracle, self._controls = problem.oracle, controls
         self._wanted = (
             _LEAST_AFTER_SEARCH if post_replications is None else _SLACK * post_replications
         )
@@ -62,7 +63,10 @@ class SearchDeadline:
         limit = self._controls.time_limit or np.inf
         if limit == np.inf or not self._wanted:
             return self._controls.end
-        needed = min(self._wanted * self._seconds_each, _MOST_SHARE * limit)
+        seconds_each = self._seconds_each
+        if not seconds_each and isinstance(self._oracle, HostOracle) and not self._oracle.workers:
+            seconds_each = np.nan_to_num(self._oracle._call_seconds, posinf=0)
+        needed = min(self._wanted * seconds_each, _MOST_SHARE * limit)
         return self._controls.end - max(needed, _LEAST_SHARE * limit)
 
     def note_step(self, replications: int) -> None:
@@ -85,7 +89,7 @@ class Standing(NamedTuple):
 class Watcher:
     problem: Problem
     controls: Controls
-    deadline: SearchDeadline
+    search_end: SearchDeadline
     bar: Bar
     earlier: int  # replications before this stage
     budget: int
@@ -94,7 +98,7 @@ class Watcher:
 
     def __call__(self, step: Step) -> Status | None:
         callback, now = self.controls.callback, time.monotonic()
-        self.deadline.note_step(self.earlier + step.replications)
+        self.search_end.note_step(self.earlier + step.replications)
         if callback or self.bar.shown:
             self._remember(step)
         if self.bar.shown and now > self._captioned + _CAPTION_SECONDS:

@@ -75,7 +75,7 @@ class HostOracle(ExternalOracle):
             workers = whole_number("workers", workers, most=_MOST_WORKERS)
         self.fn, self.executor, self.workers, self.batched = fn, executor, workers, bool(batched)
         self._settled, self._watch = constraints is not None, Watch()
-        self._call_seconds = np.inf  # lately, on a worker
+        self._call_seconds = np.inf  # of a recent call
         self.constraint_count = whole_number("constraints", constraints or 0, least=0)
 
     def __repr__(self) -> str:
@@ -192,8 +192,11 @@ class HostOracle(ExternalOracle):
         outcomes, row = simulator.in_turn(calls, self._watch.wanted), 0
         while row < calls.size:
             deadline.check()
+            began = time.monotonic()
             with deadline.lifted():  # the limit is not that of a `solve` inside the simulator
                 outcome = next(outcomes)
+            warm = self._call_seconds < np.inf  # the first call may compile, or load data
+            self._call_seconds = warm * (time.monotonic() - began) / len(outcome.values) + 1e-9
             finished(row, [outcome])
             row += len(outcome.values)
 

@@ -10,6 +10,7 @@ from jaxsimopt.interop.ledger import Ledger
 
 REPEATS = 2  # chosen: the first call and the last
 _AGREEMENT = 1e-9  # chosen: relative, which allows for sums taken in another order
+_AGREEMENT_IN_BATCHES = 1e-4  # chosen: float32 products round otherwise in a batch of another size
 
 _IGNORES_RNG = (
     "It ignores rng, so points are not compared on common random numbers, a run cannot be "
@@ -27,9 +28,9 @@ _DEPENDS_ON_BATCH = (
 )
 
 
-def agree(first: np.ndarray, second: np.ndarray) -> bool:
+def agree(first: np.ndarray, second: np.ndarray, tolerance: float = _AGREEMENT) -> bool:
     same_shape = first.shape == second.shape
-    return same_shape and bool(np.allclose(first, second, _AGREEMENT, 0, equal_nan=True))
+    return same_shape and bool(np.allclose(first, second, tolerance, 0, equal_nan=True))
 
 
 def about_repeats(problem: Problem, book: Ledger, first_only: bool = False) -> list[str]:
@@ -52,7 +53,7 @@ def about_difference(oracle: Any, before: np.ndarray, after: np.ndarray) -> list
     return [
         f"The simulator gave {old:.12g} and then {new:.12g} for the same x and seed. {cause}"
         for old, new in pairs
-        if not agree(old, new)
+        if not agree(old, new, _AGREEMENT_IN_BATCHES if oracle.batched else _AGREEMENT)
     ][:1]
 
 

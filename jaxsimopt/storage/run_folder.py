@@ -26,7 +26,7 @@ _MANIFEST_TYPES = {
     "data": list,
 }
 _SETTINGS = {"seed", "space", "x0", "maximize", "batched", "solver"}
-_EARLIER = {"release", "lines", "spent", "x", "finished"}
+_EARLIER = {"release", "lines", "spent", "x", "budget", "finished_budget"}
 _LINE_START = b'{"x": ['
 
 

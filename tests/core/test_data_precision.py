@@ -26,6 +26,10 @@ def bound(read, **data):
 def test_integers_past_int32_keep_their_size():
     sampled = mean(jso.ScenarioOracle(lambda x, amount: amount, LARGE), 1000)
     assert abs(sampled.mean - 4e9) < 4 * sampled.stderr
+    table = pd.DataFrame({"bytes": [4 * 10**9], "files": 3})
+    assert mean(
+        jso.ScenarioOracle(lambda x, row: row["bytes"] / row["files"], table)
+    ).mean == pytest.approx(4e9 / 3)
     assert mean(bound(lambda x, total: total, total=5 * 10**9)).mean == 5e9
 
 
@@ -46,6 +50,19 @@ def test_integers_past_int32_keep_their_size():
 def test_digits_that_would_be_lost_are_named(oracle, words):
     with pytest.warns(RuntimeWarning, match=f"{words}.*jax_enable_x64"):
         jso.Problem(oracle, LINE)
+
+
+def test_large_integers_beside_floats_are_named_if_they_are_read():
+    table = pd.DataFrame({"day": [20260105, 20260305], "price": 1.0})
+    with pytest.warns(RuntimeWarning, match="column 'day'.*dict of the columns"):
+        jso.Problem(jso.ScenarioOracle(lambda x, row: row["day"] % 100, table), LINE)
+    assert mean(jso.ScenarioOracle(lambda x, row: row["price"], table)).mean == 1
+    assert mean(jso.ScenarioOracle(lambda x, row: row["day"] % 100, dict(table))).mean == 5
+
+
+def test_an_integer_that_is_used_for_its_bits_keeps_them():
+    hashed = bound(lambda x, c: c[0].astype(jnp.uint32) % 1000, c=np.array([2654435761]))
+    assert mean(hashed).mean == 761
 
 
 def test_bounds_that_float32_cannot_tell_apart_are_named():

@@ -138,9 +138,14 @@ YEARS = pd.Series({2026: 7.0, 2025: 3.0})
         (PRICES, lambda p, x: jax.lax.scan(lambda total, v: (total + v, None), 0.0, p)[0], 14),
         ((PRICES, PRICES[::-1] * [1, 10]), lambda p, x: p[0] @ p[1], 835),
         (YEARS, lambda p, x: p[2025] + p[2024 + x[0].astype(int)], 10),
+        (
+            pd.DataFrame({1: [1, 2], 2: [3, 4]}),
+            lambda p, x: p[x[0].astype(int)].sum() + (1 in p),
+            8,
+        ),
         (DAYS.set_index("shop"), lambda p, x: p["price"] @ p.demand + p.loc["east", "price"], 24),
     ],
-    ids=["label", "array", "scan", "two orders", "numbers as labels", "table"],
+    ids=["label", "array", "scan", "two orders", "numbers as labels", "numbered columns", "table"],
 )
 def test_bound_parameters(data, read, value):
     assert called(Partial(lambda p, x, key: read(p, x), data)) == value
@@ -152,3 +157,31 @@ def test_bound_parameters_follow_the_order_of_the_space():
     assert mean(oracle, jso.Box(LOWER, UPPER), [1, 10]).mean == 1001
     oracle = Partial(lambda costs, x, key: costs[x["supplier"]], costs)
     assert mean(oracle, jso.Mixed({"supplier": jso.Choice(["a", "b"])}), ["a"]).mean == 1
+
+
+def test_bound_parameters_that_match_only_in_part_are_warned_of():
+    oracle = Partial(lambda costs, x, key: costs @ x, pd.Series({"b": 100.0, "A": 1.0}))
+    with pytest.warns(RuntimeWarning, match="label 'A'.*by position"):
+        jso.Problem(oracle, jso.Box(LOWER, UPPER))
+
+
+def test_a_choices_index_is_not_silently_taken_for_a_label():
+    space, costs = jso.Mixed({"n": jso.Choice([1, 2, 3])}), pd.Series({1: 10.0, 2: 20.0, 3: 30.0})
+    with pytest.warns(RuntimeWarning, match="with_values"):
+        jso.Problem(Partial(lambda costs, x, key: costs[x["n"]], costs), space)
+    by_value = Partial(lambda costs, x, key: costs[space.with_values(x)["n"]], costs)
+    assert mean(by_value, space, [2]).mean == 20
+
+
+@pytest.mark.parametrize(
+    "read", [lambda t: t.mean(), lambda t: t["price"].std(), lambda t: t["price"].loc[0:1].sum()]
+)
+def test_what_jax_would_do_otherwise_than_pandas_is_refused(read):
+    with pytest.raises((AttributeError, TypeError), match="In a JAX oracle"):
+        called(Partial(lambda table, x, key: read(table), DAYS))
+
+
+def test_an_exact_that_is_written_in_pandas_gets_its_table():
+    exact = Partial(lambda table, x: x[0] * table["price"].median(), DAYS)
+    for oracle in (jso.HostOracle(lambda x, rng: 0.0), lambda x, key: 0.0):
+        assert jso.Problem(oracle, LINE, exact=exact).exact(np.array([3.0])) == 6

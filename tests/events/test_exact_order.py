@@ -39,6 +39,11 @@ def test_python_numbers_keep_their_digits():
     assert popped([5 * 10**9 + 1, 5 * 10**9, 1.7e9 + 20, 1.7e9]).tolist() == [3, 2, 1, 0]
 
 
+def test_a_number_equals_itself_in_any_form():
+    assert popped([jnp.array(0.1), 0.1, jnp.array([0.1])]).tolist() == [0, 1, 2]
+    assert events.Time(0.1) - 0.1 == events.Time(1.7e9 + 20) - (1.7e9 + 20) == 0
+
+
 _popped = jax.jit(popped)
 WHOLE = st.integers(-(2**31), 2**31 - 1) | st.integers(2**31 - 4, 2**31 - 1) | st.integers(-2, 2)
 

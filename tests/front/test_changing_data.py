@@ -62,6 +62,15 @@ def test_data_of_another_size_is_let_go_too(monkeypatch):
     assert data[0]() is None
 
 
+def test_a_solver_still_sees_the_oracles_attributes():
+    class Looking(Walk):
+        def adapted_to(self, problem):
+            return Walk(step_size=float(problem.oracle.scenarios.std()))
+
+    problem = jso.Problem(FORMS["scenarios"](np.array([1.0, 2.0])), jso.Box([-3], [3]))
+    assert jso.solve(problem, Looking(), budget=400).solver.step_size == 0.5
+
+
 def test_the_data_is_that_of_the_problem_in_hand_in_either_precision(float64):
     def model(data):
         return jso.Problem(lambda x, key: jnp.sum(x[0] + data), jso.Box([0], [1]))

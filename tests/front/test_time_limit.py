@@ -55,6 +55,24 @@ def test_calls_that_are_long_beside_it_still_leave_an_interval(clock):
     assert clock.now == len(result.evaluations) <= 20
 
 
+def test_so_does_a_first_step_that_would_take_all_the_time(clock):
+    with pytest.warns(RuntimeWarning, match="The time limit left"):
+        on_host(clock.bowl, time_limit=2)
+    assert np.isfinite(on_host(clock.bowl, time_limit=6).objective.interval).all()
+
+
+def test_an_error_in_tracing_is_raised_and_not_kept():
+    class Unready(Walk):
+        def propose(self, state, key):
+            return super().propose(state, key).replace(counts=jnp.full(2, counts[0], jnp.int32))
+
+    counts = []
+    with pytest.raises(IndexError):
+        jso.solve(problem(), Unready(), budget=400, time_limit=1e9)
+    counts.append(2)
+    assert jso.solve(problem(), Unready(), budget=400).replications == 400
+
+
 def test_post_replications_that_are_given_get_their_time_or_a_warning(clock):
     assert on_host(clock.bowl, time_limit=110, post_replications=40).post_replications == 40
     assert clock.now <= 110

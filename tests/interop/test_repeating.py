@@ -70,6 +70,13 @@ def test_a_batch_that_shares_one_generator():
         estimated(jso.HostOracle(together, batched=True))
 
 
+def test_rounding_that_depends_on_the_size_of_a_batch_is_no_fault():
+    def rounded(points, seeds):
+        return seeds * (1 + 1e-7 * len(seeds))
+
+    assert estimated(jso.HostOracle(rounded, batched=True)).check_replications == 2
+
+
 def test_the_repeats_are_counted():
     calls = itertools.count()
     found = estimated(jso.HostOracle(lambda x, rng: (next(calls) * 0 + rng.normal(), [-1.0])))

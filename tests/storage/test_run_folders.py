@@ -83,6 +83,14 @@ def test_a_finished_run_of_another_release_gives_its_answer(tmp_path):
     np.testing.assert_array_equal(longer.history.x[0], first.x)
 
 
+def test_an_extended_one_gives_the_answer_for_each_budget_that_it_had(tmp_path):
+    first = [solve(budget=budget, out=tmp_path) for budget in (42, BUDGET)]
+    age(tmp_path)
+    for before, budget in 2 * list(zip(first, (42, BUDGET), strict=True)):
+        again = solve(budget=budget, out=tmp_path)
+        assert (again.x.tolist(), again.replications) == (before.x.tolist(), before.replications)
+
+
 @pytest.mark.parametrize("ending", ["interrupt", "callback"])
 def test_an_unfinished_one_goes_on_from_its_best_point(tmp_path, ending):
     counted = Counted(160 if ending == "interrupt" else None)

@@ -248,9 +248,12 @@ def _range(variable: Variable) -> np.ndarray:
 
 
 def _copy(value: Any) -> Any:
-    """An object that no copy would equal, such as a function, must keep its identity."""
+    """A hashable value keeps its identity: it cannot change, or else no copy would equal it."""
+    with contextlib.suppress(TypeError):
+        hash(value)
+        return value
     with contextlib.suppress(Exception):
-        if type(value).__eq__ is not object.__eq__ and equal(copied := copy.deepcopy(value), value):
+        if equal(copied := copy.deepcopy(value), value):
             return copied
     return copy.copy(value) if isinstance(value, list | dict | set) else value
 

@@ -15,7 +15,7 @@ from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.core.spaces.variables import Choice, is_numeric
 from jaxsimopt.engine.dataflow import Flags, data_operands, follow, follow_inside
 
-_ORDERINGS = ("lt", "le", "gt", "ge")
+_ORDERINGS = ("lt", "le", "gt", "ge", "lt_to", "le_to")  # the last two are of sorting
 
 
 class _UsedAsQuantity(Exception):
@@ -52,7 +52,7 @@ def warn_of_misread_choices(function: Any, layout: Layout, *rest: Any) -> None:
             message = (
                 f"x[{name!r}] is used as a quantity, but a JAX function gets a Choice as its "
                 f"index: 0 for {choice.values[0]!r}, and so on. For the values, begin the function "
-                "with x = space.with_values(x)."
+                "with x = space.with_values(x). If the index is meant, use it to index a table."
             )
         elif not is_numeric(choice) and name in read and id(program.invars[place]) not in used:
             # An index compared with a value, as in `x["rule"] == "fifo"`, is silently false.

@@ -85,12 +85,11 @@ def test_a_simulator_cannot_alter_the_values(wrap, jobs):
     assert list(map(jobs, space.variables["order"].values)) == orders
 
 
-def test_a_simulator_gets_the_very_object_if_no_copy_would_equal_it():
-    costs = {object(): 1.0, object(): 2.0}
-    problem = jso.Problem(
-        jso.HostOracle(lambda x, rng: costs[x["a"]]), jso.Mixed({"a": jso.Choice(list(costs))})
-    )
-    assert jso.estimate(problem, [list(costs)[1]], replications=2).objective.mean == 2
+@pytest.mark.parametrize("value", [object(), dataclasses.make_dataclass("Fast", [], frozen=True)()])
+def test_a_simulator_gets_the_very_object_if_it_is_hashable(value):
+    oracle = jso.HostOracle(lambda x, rng: float(x["a"] is value))
+    problem = jso.Problem(oracle, jso.Mixed({"a": jso.Choice([None, value])}))
+    assert jso.estimate(problem, [value], replications=2).objective.mean == 1
 
 
 @pytest.mark.parametrize("form", [np.array, jnp.array, list, tuple])

@@ -9,9 +9,8 @@ import pytest
 
 import jaxsimopt as jso
 from jaxsimopt.solvers import ASTRODF, STRONG
-from tests.released.cases import BOX, BUDGET, OPTIMUM
 from tests.released import stored
-from tests.released.cases import RUNS
+from tests.released.cases import BOX, BUDGET, OPTIMUM, RUNS
 from tests.released.test_v0_1_0 import FOLDER
 
 DRAWS = np.random.default_rng(0).normal(size=10**5)
