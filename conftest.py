@@ -34,7 +34,7 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
-MOST_BYTES = 2**30  # in a process between two files, beyond which its programs are dropped
+MOST_BYTES = 2 * 10**9  # in a process after a test, beyond which its compiled programs are dropped
 
 # Tracing makes millions of objects, and each full collection would walk them all.
 gc.set_threshold(100_000, 20, 100)
@@ -91,7 +91,13 @@ def _release_compiled_programs():
     """Each program holds many memory maps, and a process may have only about 65,000."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _limit_memory():
+    yield
     if psutil.Process().memory_info().rss > MOST_BYTES:
+        jax.clear_caches()
         programs._PROGRAMS.clear()
         gc.collect()
         if sys.platform == "linux":  # whose allocator keeps what was freed

@@ -14,10 +14,9 @@ import jax
 from jaxsimopt.base.compat import enable_x64
 
 Outcome = TypeVar("Outcome")
+End = Callable[[], float]  # a time by `time.monotonic`, which may move as work goes on
 
-_END: contextvars.ContextVar[Callable[[], float]] = contextvars.ContextVar(
-    "deadline", default=lambda: math.inf
-)
+_END: contextvars.ContextVar[End] = contextvars.ContextVar("deadline", default=lambda: math.inf)
 
 
 class TimeIsUp(Exception):
@@ -25,22 +24,22 @@ class TimeIsUp(Exception):
 
 
 @contextlib.contextmanager
-def at(end: Callable[[], float]) -> Iterator[None]:
-    """Within the block the deadline is `end()`, by `time.monotonic`, in place of any other."""
-    token = _END.set(end)
+def at(end: End) -> Iterator[End]:
+    """Within the block the deadline is `end`. It yields the one that this replaces."""
+    outer, token = _END.get(), _END.set(end)
     try:
-        yield
+        yield outer
     finally:
         _END.reset(token)
 
 
-def share(part: float) -> contextlib.AbstractContextManager[None]:
+def share(part: float) -> contextlib.AbstractContextManager[End]:
     """Give a block that part of the time that is left."""
     end = time.monotonic() + part * seconds_left()
     return at(lambda: end)
 
 
-def lifted() -> contextlib.AbstractContextManager[None]:
+def lifted() -> contextlib.AbstractContextManager[End]:
     return at(lambda: math.inf)
 
 

@@ -96,6 +96,8 @@ def run_on_host(
     pace = Pace(model)
 
     def compiled_piece(counts: np.ndarray, offsets: np.ndarray) -> Estimates:
+        if counts is asked.counts:
+            return ask(model, request).fetched()
         buffers = Packed.on_host(asked.replace(counts=counts, offsets=offsets)).buffers
         return ask(model, request.replace(buffers=buffers)).fetched()
 

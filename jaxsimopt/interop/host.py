@@ -189,16 +189,15 @@ class HostOracle(ExternalOracle):
                 self._here(simulator, calls, finished)
 
     def _here(self, simulator: Simulator, calls: Calls, finished: Finished) -> None:
-        outcomes, row = simulator.in_turn(calls, self._watch.wanted), 0
-        while row < calls.size:
-            deadline.check()
-            began = time.monotonic()
-            with deadline.lifted():  # the limit is not that of a `solve` inside the simulator
-                outcome = next(outcomes)
-            warm = self._call_seconds < np.inf  # the first call may compile, or load data
-            self._call_seconds = warm * (time.monotonic() - began) / len(outcome.values) + 1e-9
-            finished(row, [outcome])
-            row += len(outcome.values)
+        row, began = 0, time.monotonic()
+        with deadline.lifted() as end:  # the limit is not that of a `solve` inside the simulator
+            for outcome in simulator.in_turn(calls, self._watch.wanted):
+                finished(row, [outcome])
+                row, now = row + len(outcome.values), time.monotonic()
+                warm = self._call_seconds < np.inf  # the first call may compile, or load data
+                self._call_seconds, began = warm * (now - began) / len(outcome.values) + 1e-9, now
+                if row < calls.size and now >= end():
+                    raise deadline.TimeIsUp
 
     def _on_workers(
         self,

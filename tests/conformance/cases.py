@@ -73,9 +73,9 @@ class Case:
         oracle = Partial(family, parameters | {"space": space})
         return jso.Problem(oracle, space, x0=x0, maximize=maximize)
 
-    def constrained(self, **changes):
+    def constrained(self):
         """The optimum, (0.2, 0.2), lies on a linear constraint."""
-        return self.problem(centre=(1, 1), A=[[1, 1]], b=[0.4], **changes)
+        return self.problem(centre=(1, 1), A=[[1, 1]], b=[0.4])
 
     def solve(self, problem, budget=BUDGET, **options):
         return jso.solve(problem, self.solver, budget=budget, **options)

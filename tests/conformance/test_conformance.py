@@ -1,6 +1,5 @@
 """What every registered solver must do. A solver's exemptions, with reasons, are in exemptions/."""
 
-import functools
 import warnings
 
 import jax
@@ -27,13 +26,13 @@ WORDS = seed_words(7, Purpose.SEARCH, range(3))
 def marked(case):
     """The quick run takes a few solvers of different families."""
     marks = [pytest.mark.xdist_group(case.id), *[pytest.mark.slow] * (case.name not in QUICK)]
+    marks += [pytest.mark.optimised] * (case.name == "BayesianSearch")
     return pytest.param(case, id=case.id, marks=marks)
 
 
 @pytest.fixture(scope="module", params=list(map(marked, CASES)))
 def case(request):
     yield request.param
-    vmapped.cache_clear()
     jax.clear_caches()
 
 
@@ -244,22 +243,16 @@ def test_resuming_a_saved_state_changes_nothing(case, tmp_path):
     jax.tree.map(np.testing.assert_array_equal, *ends)
 
 
-@functools.cache
-def vmapped(case):
-    """Three runs under a linear constraint, traced once for the two checks below."""
-    # Noise drawn from the point's own bits would turn a rounding difference into another run.
-    problem = case.constrained(own_noise=0)
-    problem = case.problem(own_noise=0) if case.solver.mismatch(problem) else problem
+def runs(case, problem):
     solver = case.solver.adapted_to(problem)
-    return problem, jax.jit(jax.vmap(lambda key: jso.run(solver, problem, key, BUDGET))).trace(
-        WORDS
-    )
+    return jax.jit(jax.vmap(lambda key: jso.run(solver, problem, key, 1000)))
 
 
 @pytest.mark.slow
 def test_a_vmapped_run_matches_stepping_by_hand(case):
-    problem, traced = vmapped(case)
-    traces, last = traced.lower().compile()(WORDS), by_hand(case, problem, BUDGET).advance()
+    # Noise drawn from the point's own bits would turn a rounding difference into another run.
+    problem = case.problem(own_noise=0)
+    traces, last = runs(case, problem)(WORDS), by_hand(case, problem, 1000).advance()
     # CMAES converges until rounding decides its ranks, and with them its last generation's size.
     slack = 10 * (case.name in ("Auto", "CMAES"))
     assert abs(traces.replications[1] - last.replications) <= slack
@@ -283,7 +276,8 @@ def test_a_step_keeps_the_types_of_the_state(case):
 
 @pytest.mark.slow
 def test_lowers_for_cuda_with_no_call_to_the_host_and_no_rounded_product(case):
-    module = vmapped(case)[1].lower(lowering_platforms=["cuda"]).as_text()
+    problem = case.problem() if case.solver.mismatch(case.constrained()) else case.constrained()
+    module = runs(case, problem).trace(WORDS).lower(lowering_platforms=["cuda"]).as_text()
     assert "stablehlo.while" in module
     assert "callback" not in module
     assert "lapack" not in module

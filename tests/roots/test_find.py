@@ -44,7 +44,6 @@ def test_finds_exactly_the_nine_points_of_himmelblau_and_covers_them():
     assert np.abs(z).max() < 5
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_intervals_cover_when_the_noise_is_correlated_and_depends_on_x():
     def system(x, key):

@@ -54,7 +54,6 @@ def test_tied_optima_share_the_limit_by_their_neighbour_counts():
     assert_frequencies(points[points < 3], np.array([1.0, 2, 2]))
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("build", [jso.problems.travelling_salesman, jso.problems.knapsack])
 @pytest.mark.slow
 def test_defaults_come_within_one_percent(build):

@@ -35,7 +35,6 @@ def test_a_rule_does_not_stop_a_hot_chain(rule):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     "settings",
     [

@@ -158,7 +158,6 @@ def test_reporting_swaps_a_doubtful_solution_for_its_best_confident_neighbour():
     assert (reported(0.0), reported(0.2)) == ([4, 1], [5, 1])
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("inner", [RSPLINE(), COMPASS()], ids=["RSPLINE", "COMPASS"])
 @pytest.mark.slow
 def test_defaults_find_the_binding_optimum_of_the_bus_problem(inner):
