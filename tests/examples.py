@@ -58,7 +58,7 @@ EXPECTED = {
     "functional_api": lambda printed, names: (
         printed[0] == approx(1, abs=1) and names["answers"][-1] == approx(1, abs=1)
     ),
-    "growing": lambda printed, names: printed[0]["macroreps"].tolist() == [8, 8],
+    "growing": lambda printed, names: printed[0]["runs"].tolist() == [8, 8],
     "oracles": lambda printed, names: (
         _covers(printed[0].objective, -900 * np.expm1(-1.3) - 650)
         and printed[1].tolist() == printed[-1].tolist() == [7]

@@ -277,7 +277,7 @@ def test_a_step_keeps_the_types_of_the_state(case):
 @pytest.mark.slow
 def test_lowers_for_cuda_with_no_call_to_the_host_and_no_rounded_product(case):
     problem = case.problem() if case.solver.mismatch(case.constrained()) else case.constrained()
-    module = runs(case, problem).trace(WORDS).lower(lowering_platforms=["cuda"]).as_text()
+    module = runs(case, problem).trace(WORDS).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in module
     assert "callback" not in module
     assert "lapack" not in module
