@@ -54,7 +54,7 @@ def with_large_integers_as_floats(function: Any, trace: Callable[[Any], Any]) ->
         for label, column in _split(name, np.asarray(value), value):
             if _wraps(column) and (_rounded(column) != column).any():
                 _warn(f"{label} has integers past 2^31, of which float32 keeps only 7 digits.")
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def warn_of_lost_data(function: Any, program: Any, reach: Reach) -> None:

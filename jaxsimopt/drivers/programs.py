@@ -73,7 +73,8 @@ class Program:
         options: dict[str, Any],
     ) -> None:
         self._executable: Future[Any] = Future()
-        self._outputs = deadline.start(lambda: self._begin(function, arguments, key, options))
+        path = program_store.path_for(function.__module__, function.__qualname__, *key)
+        self._outputs = deadline.start(lambda: self._begin(function, arguments, path, options))
 
     @property
     def outputs(self) -> Any:
@@ -85,14 +86,9 @@ class Program:
         return self._outputs.done() and self._outputs.exception() is not None
 
     def _begin(
-        self,
-        function: Callable[..., Any],
-        arguments: Any,
-        key: tuple[Any, ...],
-        options: dict[str, Any],
+        self, function: Callable[..., Any], arguments: Any, path: Any, options: dict[str, Any]
     ) -> Any:
         """Trace it or find it on disk, start a thread on the rest, and return `outputs`."""
-        path = program_store.path_for(function.__module__, function.__qualname__, *key)
         stored = path and program_store.load(path)
         if stored:
             self._tree, shapes = stored.notes

@@ -1,7 +1,5 @@
 """The one map between named variables and the flat vector that solvers see."""
 
-import contextlib
-import copy
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,8 +18,8 @@ from jaxsimopt.core.spaces.variables import (
     Real,
     Shares,
     Variable,
+    copy_of,
     entry_labels,
-    equal,
     is_numeric,
     position_in,
 )
@@ -110,7 +108,7 @@ class Layout:
         for name, variable in self.variables.items():
             if isinstance(variable, Choice) and not all(type(v) in _PLAIN for v in variable.values):
                 one = variable.size is None and np.ndim(x) == 1
-                point[name] = _copy(point[name]) if one else _copy_each(point[name])
+                point[name] = copy_of(point[name]) if one else _copy_each(point[name])
         return point
 
     def coordinates(self, x: Any, name: str = "x") -> Any:
@@ -247,18 +245,7 @@ def _range(variable: Variable) -> np.ndarray:
     return np.array([np.broadcast_to(side, variable.size or 1) for side in sides], float)
 
 
-def _copy(value: Any) -> Any:
-    """A hashable value keeps its identity: it cannot change, or else no copy would equal it."""
-    with contextlib.suppress(TypeError):
-        hash(value)
-        return value
-    with contextlib.suppress(Exception):
-        if equal(copied := copy.deepcopy(value), value):
-            return copied
-    return copy.copy(value) if isinstance(value, list | dict | set) else value
-
-
-_copy_each = np.frompyfunc(_copy, 1, 1)
+_copy_each = np.frompyfunc(copy_of, 1, 1)
 
 
 def _objects(values: Any) -> np.ndarray:

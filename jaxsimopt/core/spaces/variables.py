@@ -1,5 +1,7 @@
 """The kinds of variable that a `Mixed` space is made of."""
 
+import contextlib
+import copy
 import dataclasses
 import numbers
 from collections.abc import Iterable, Mapping, Set
@@ -130,6 +132,17 @@ def equal(first: Any, second: Any) -> bool:
             return len(first) == len(second) and all(map(equal, first, second))
         first, second = (v if isinstance(v, Mapping) else vars(v) for v in (first, second))
         return first.keys() == second.keys() and all(equal(first[k], second[k]) for k in first)
+
+
+def copy_of(value: Any) -> Any:
+    """A hashable value keeps its identity: it cannot change, or else no copy would equal it."""
+    with contextlib.suppress(TypeError):
+        hash(value)
+        return value
+    with contextlib.suppress(Exception):
+        if equal(copied := copy.deepcopy(value), value):
+            return copied
+    return copy.copy(value) if isinstance(value, list | dict | set) else value
 
 
 def entry_labels(variable: Variable) -> Labels | None:
