@@ -34,7 +34,7 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
-MOST_BYTES = 2 * 10**9  # in a process after a test, beyond which its compiled programs are dropped
+MOST_BYTES, MOST_MAPS = 18 * 10**8, 25_000  # in a process, after a test
 
 # Tracing makes millions of objects, and each full collection would walk them all.
 gc.set_threshold(100_000, 20, 100)
@@ -86,17 +86,16 @@ def _jax_settings(request, doctest_namespace):
         pyplot.close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Each program holds many memory maps, and a process may have only about 65,000."""
-    yield
-    jax.clear_caches()
+def _memory_maps():
+    """Each compiled program holds many, and Linux allows a process about 65,000."""
+    return Path("/proc/self/maps").read_bytes().count(b"\n") if sys.platform == "linux" else 0
 
 
 @pytest.fixture(autouse=True)
 def _limit_memory():
+    """Compiled programs are kept for later tests while there is room for them."""
     yield
-    if psutil.Process().memory_info().rss > MOST_BYTES:
+    if psutil.Process().memory_info().rss > MOST_BYTES or _memory_maps() > MOST_MAPS:
         jax.clear_caches()
         programs._PROGRAMS.clear()
         gc.collect()

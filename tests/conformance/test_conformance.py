@@ -32,8 +32,7 @@ def marked(case):
 
 @pytest.fixture(scope="module", params=list(map(marked, CASES)))
 def case(request):
-    yield request.param
-    jax.clear_caches()
+    return request.param
 
 
 @pytest.fixture(autouse=True)

@@ -39,6 +39,7 @@ def bounds(problem, x, runs):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_rare_events_are_covered_or_named(slope, loss, rate, top, noise):
     oracle = Partial(accident, *map(float, (slope, loss, rate, top, noise)))
     gap, runs = (loss * rate - slope) * top, 40

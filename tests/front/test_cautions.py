@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxsimopt as jso
+from jaxsimopt.drivers.pacing import Pace
 from jaxsimopt.front import cautions
 from jaxsimopt.front.sampling import batch_sizes, sample_batches
 
@@ -91,8 +92,8 @@ def test_a_better_point_nearby_is_reported_and_an_optimum_passes():
 
     def found(x, searched=100):
         x, words = np.array(x, np.float32), np.array([1, 2], np.uint32)
-        batches = sample_batches(problem, x, words, batch_sizes(1000))
-        return cautions.about_surroundings(problem, x, batches, words, np.inf, searched)[0]
+        batches = sample_batches(problem, x, words, batch_sizes(1000), pace := Pace(problem))
+        return cautions.about_surroundings(problem, x, batches, words, np.inf, searched, pace)
 
     assert found([50.01, 49.99]) == found([50.01, 49.99], 10**6) == []
     # A step of 0.5 gains 1.25 here, under half of one replication's deviation of 3.6.

@@ -15,7 +15,8 @@ from jaxsimopt.core.spaces.layout import Layout
 from jaxsimopt.core.spaces.variables import Choice, is_numeric
 from jaxsimopt.engine.dataflow import Flags, data_operands, follow, follow_inside
 
-_ORDERINGS = ("lt", "le", "gt", "ge", "lt_to", "le_to")  # the last two are of sorting
+# The last three are how `searchsorted` compares, in one release of JAX or another.
+_ORDERINGS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "SearchSorted")
 
 
 class _UsedAsQuantity(Exception):

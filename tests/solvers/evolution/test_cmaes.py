@@ -60,6 +60,7 @@ def pycma_calls(shape, target, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("shape", [BOWL, VALLEY, BANANA])
 def test_with_no_noise_it_keeps_up_with_pycma_and_its_model_gets_ahead(shape):
     theirs = np.median([pycma_calls(shape, 1e-6, seed) for seed in range(1, 6)])
