@@ -1,6 +1,5 @@
 """A digest of the Python values that a function can reach: globals, closures and attributes."""
 
-import collections
 import contextlib
 import dis
 import functools
@@ -57,25 +56,31 @@ class Reach:
 
     def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         """The NumPy arrays and pandas columns that it found, with the user's names for them."""
+        names = self._names_by_id()
         for value in self._kept:
-            if type(value) is np.ndarray or is_pandas(value, "Series"):
-                yield self._name_of(value), np.asarray(value)
-            elif is_pandas(value, "DataFrame"):
-                name = self._name_of(value)
+            is_table = is_pandas(value, "DataFrame")
+            if not (is_table or type(value) is np.ndarray or is_pandas(value, "Series")):
+                continue
+            name = names.get(id(value), f"An array of shape {value.shape} that the function reads")
+            if is_table:
                 yield from ((f"{name}[{n!r}]", np.asarray(column)) for n, column in value.items())
+            else:
+                yield name, np.asarray(value)
 
-    def _name_of(self, value: Any) -> str:
+    def _names_by_id(self) -> dict[int, str]:
+        """The names under which the functions and dicts that it found hold values."""
+        names: dict[int, str] = {}
         for holder in self._kept:
-            scope: Any = holder if type(holder) is dict else {}
+            held = list(holder.items()) if type(holder) is dict else []
             if isinstance(holder, types.FunctionType):
+                code, scope = holder.__code__, holder.__globals__
+                held = [(name, scope[name]) for name in code.co_names if name in scope]
                 with contextlib.suppress(ValueError):  # a name not yet bound
-                    cells = (cell.cell_contents for cell in holder.__closure__ or ())
-                    closed = dict(zip(holder.__code__.co_freevars, cells, strict=True))
-                    scope = collections.ChainMap(closed, holder.__globals__)
-            for name, held in list(scope.items()):
-                if held is value:
-                    return str(name)
-        return f"An array of shape {value.shape} that the function reads"
+                    cells = [cell.cell_contents for cell in holder.__closure__ or ()]
+                    held += zip(code.co_freevars, cells, strict=True)
+            for name, value in held:
+                names.setdefault(id(value), str(name))
+        return names
 
     def _note(self, *facts: Any) -> None:
         self._hash.update(repr(facts).encode())

@@ -19,6 +19,7 @@ from jaxsimopt.engine.rewriting import constants
 
 _INT32, _FLOAT32 = np.iinfo(np.int32), np.finfo(np.float32)
 _MOST_ROWS, _MOST_COLUMNS = 4096, 256  # limits: of an array, whose differences are looked at
+_MOST_ARRAYS = 256  # a limit on those that a function closes over, which may be a long log
 _TOLERATED_ERROR = 0.05  # chosen: the share of a typical difference that rounding may take
 _FLOAT64_ROUNDING = 1e-12  # chosen: a relative difference below this was never meant
 _LEAST_STEPS = 16  # chosen: float32 values between two bounds, for a search to tell them apart
@@ -61,7 +62,8 @@ def warn_of_lost_data(function: Any, program: Any, reach: Reach) -> None:
     """`program` is the trace of `function`, and `reach` has the values that it closes over."""
     if not in_32_bits():
         return
-    bound, closed = list(_named_arrays(function)), list(reach.arrays())
+    bound = list(_named_arrays(function))
+    closed = list(itertools.islice(reach.arrays(), _MOST_ARRAYS))
 
     def is_rounded(source: int) -> bool:
         """Whether JAX gets the array, and then holds it as floats."""

@@ -150,7 +150,9 @@ def _solved(
         if replications is None:
             replications = usual_post_replications(problem, plan.kept.budgets[-1], search.events)
         results = [result(trace, run, replications) for run, trace in enumerate(search.traces)]
-        return [_noting_time_limit(found, plan.post_replications) for found in results]
+        if not deadline.is_set():
+            return results
+        return [_noting_time_limit(results[0], search.traces[0], plan)]
     except SimulationError as error:
         if error.trace is None and search.traces:
             error.trace, error.solver = search.traces[0], search.running
@@ -166,12 +168,11 @@ def _solved(
         raise
 
 
-def _noting_time_limit(result: Result, asked: int | None) -> Result:
+def _noting_time_limit(result: Result, trace: Trace, plan: Plan) -> Result:
     """The default size of the estimate gives way to a time limit while an interval is left."""
-    if not deadline.is_set():
-        return result
-    made, found = result.post_replications, []
-    if not result.replications:
+    made, asked, found = result.post_replications, plan.post_replications, []
+    told = getattr(trace.state, "replications", trace.replications)  # in steps that were completed
+    if not told and np.array_equal(trace.x, np.asarray(plan.problem.x0, trace.x.dtype)):
         found.append(
             "The time limit passed before the search's first step, so the answer is the start. "
             "Raise time_limit. If compiling took the time, a second solve is quicker."

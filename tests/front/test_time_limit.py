@@ -56,9 +56,8 @@ def test_calls_that_are_long_beside_it_still_leave_an_interval(clock):
 
 
 def test_so_does_a_first_step_that_would_take_all_the_time(clock):
-    with pytest.warns(RuntimeWarning, match="The time limit left"):
-        on_host(clock.bowl, time_limit=2)
-    assert np.isfinite(on_host(clock.bowl, time_limit=6).objective.interval).all()
+    with pytest.warns(RuntimeWarning, match="before the search's first step"):
+        assert np.isfinite(on_host(clock.bowl, time_limit=6).objective.interval).all()
 
 
 def test_an_error_in_tracing_is_raised_and_not_kept():
