@@ -155,9 +155,10 @@ def run_on_host(
 
 
 def _prepare(start: Start, problem: Problem) -> None:
-    """Let the programs of a run on a JAX oracle compile side by side."""
+    """Compile the programs of a run on a JAX oracle side by side, before any of it begins."""
     if programs.available() and not problem.external:
-        prepare_steps(start, problem.blind())
+        for program in prepare_steps(start, problem.blind()):
+            program.on_leaves  # noqa: B018 (it waits)
 
 
 def needs_host(solver: Solver, problem: Problem) -> bool:

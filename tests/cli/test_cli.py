@@ -76,6 +76,7 @@ def test_errors_exit_non_zero_with_the_cause(invoke, line, code, message):
     assert message in result.stderr
 
 
+@pytest.mark.slow
 def test_sweep_and_report(invoke, folder):
     text = 'budget = 200\nmacroreps = 2\nproblems = "model.py:problem"\nsolvers = "RSPLINE"'
     (folder / "study.toml").write_text(text)

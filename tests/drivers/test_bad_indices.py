@@ -19,6 +19,7 @@ def hiring(x, key):
     return WAGE[x[0] - 1] - 6 * x[0] + jax.random.normal(key)
 
 
+@pytest.mark.slow
 def test_solve_and_sweep_name_the_index_and_its_line():
     line = hiring.__code__.co_firstlineno + 1
     words = rf"index 7 on an axis of length 4 \(test_bad_indices.py, line {line}\) at the answer"

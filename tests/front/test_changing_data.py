@@ -55,6 +55,7 @@ def test_new_data_compiles_nothing_and_old_data_is_let_go(form, caplog, monkeypa
     assert [reference() for reference in data[:-1]] == [None] * 3
 
 
+@pytest.mark.slow
 def test_data_of_another_size_is_let_go_too(monkeypatch):
     monkeypatch.setattr(snapshot, "_BYTES_KEPT", 0)
     data = [solved("closure", 1.0, size)[1] for size in (998, 999)]

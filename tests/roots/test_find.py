@@ -129,6 +129,7 @@ def test_given_starts_on_an_unbounded_box_and_a_root_at_a_start():
     np.testing.assert_allclose(result.roots, [[2]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_callback_gets_differences_inside_the_box_and_every_call_is_counted():
     calls = []
 

@@ -188,6 +188,7 @@ def test_the_model_recovers_a_quadratic_whatever_shifts_each_generation():
     assert np.ptp(model.at(rows)[:, 0] - truth(rows)) < 1e-2
 
 
+@pytest.mark.slow
 def test_old_coarse_generations_do_not_blur_a_fine_slope_beside_integers():
     rng, ones = np.random.default_rng(0), np.ones(8, np.int32)
     memory = quadratic.Memory.empty(5, 1)

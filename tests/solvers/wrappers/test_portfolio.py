@@ -34,6 +34,7 @@ def solve(first, second, noise=(1.0, 0.01, 1), budget=4000, x0=100):
     return jso.solve(problem, Portfolio(Walker(*first), Walker(*second)), budget=budget)
 
 
+@pytest.mark.slow
 def test_the_member_that_makes_progress_gets_the_budget():
     result = solve((0.02, 0.0), (0.0, 0.0))
     mover, idler = result.details["members"]
