@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxsimopt.base.compat import enable_x64
 
+EXACT_IN_FLOAT32 = 2**24  # derived: float32 holds every integer up to this
+
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxsimopt.base.checks import unknown_name
 from jaxsimopt.base.labels import Labels, are_positions, is_pandas
+from jaxsimopt.base.precision import EXACT_IN_FLOAT32
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _NUMERIC = "biuf"  # NumPy's kinds for booleans, integers and floats
-_EXACT_IN_FLOAT32 = 2**24  # derived: every integer up to this
 # The attributes of a JAX array that mean what those of a Series do. A DataFrame's reduce by column.
 _ARRAY_ATTRIBUTES = {"T", "astype", "at", "clip", "dot", "ravel", "reshape", "round"}
 _REDUCTIONS = {"all", "any", "argmax", "argmin", "cumsum", "max", "mean", "min", "prod", "sum"}
@@ -204,7 +204,7 @@ for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert")
 def _kind(column: np.ndarray) -> str:
     if column.dtype.kind in "bf":
         return column.dtype.kind
-    if np.abs(column).max(initial=0) <= _EXACT_IN_FLOAT32:
+    if np.abs(column).max(initial=0) <= EXACT_IN_FLOAT32:
         return "i"
     return "f" if np.array_equal(column.astype(np.float32), column) else "I"
 

@@ -1,8 +1,8 @@
 """An oracle as its traced program alone, with all of its data as arguments.
 
 JAX's caches keep whatever structure they are given, and a Python function keeps all that it closes
-over. `solve` and `estimate` therefore compile this form. It holds no function, and new data of the
-same shapes reuses the compiled program.
+over. `solve` and `estimate` therefore compile this form. Its structure holds no function, and new
+data of the same shapes reuses the compiled program.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ from jaxsimopt.base.pytree import Node, static
 from jaxsimopt.core.snapshot import Snapshot
 from jaxsimopt.engine import rewriting
 from jaxsimopt.engine.digest import Digest
-from jaxsimopt.engine.jaxprs import bare_type
+from jaxsimopt.engine.jaxprs import bare_type, with_constants_as_inputs
 
 
 class OpenProgram:
@@ -36,7 +36,7 @@ class OpenProgram:
 
 
 class TracedOracle(Node):
-    """It takes only the types of point and key, and the precision, that it was traced for."""
+    """A callable for only the point type, key type and precision that it was traced with."""
 
     data: list[Any]
     program: OpenProgram = static()
@@ -46,8 +46,7 @@ class TracedOracle(Node):
         program, leaves, _ = snapshot.traced_for(point)
         if program.opened is None:
             closed = _with_constants_outside(program.closed)
-            jaxpr = closed.jaxpr
-            jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+            jaxpr = with_constants_as_inputs(closed.jaxpr)
             # A program that calls back into Python is known by the ids of that Python's objects.
             keep_alive = program.source and program.reach
             opened = OpenProgram(jaxpr, program.outputs, program.source, keep_alive)

@@ -14,6 +14,14 @@ from jaxsimopt.base.compat import jaxprs_in_params
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
+# The operations that call one program, and the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
 # Operations that the analyses of a program must recognise, and know only by these names.
 _UNARY = "ceil floor neg round sign square stop_gradient"
 _BINARY = "add atan2 div eq ge gt le lt max min mul ne rem sub"
@@ -68,6 +76,10 @@ def is_jax_code(program: Any) -> bool:
     """Whether a program was traced from a function of JAX's own. A user's may have its name."""
     source = getattr(getattr(program, "jaxpr", program).debug_info, "func_src_info", "")
     return f" at {JAX_FOLDER}" in str(source)
+
+
+def with_constants_as_inputs(jaxpr: Any) -> Any:
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def point_type(space: Any) -> jax.ShapeDtypeStruct:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsimopt.engine.chunking import OracleSize, measure
 from jaxsimopt.engine.faults import failing_on_faults
-from jaxsimopt.engine.jaxprs import bare_type
+from jaxsimopt.engine.jaxprs import bare_type, with_constants_as_inputs
 from jaxsimopt.engine.lanes.interpreter import evaluate
 from jaxsimopt.engine.lanes.values import Lanes, lifted
 from jaxsimopt.engine.streams import GENERATOR, wrap_words
@@ -88,7 +88,7 @@ def _indexed(function: Function, generator: str) -> Callable[..., Array]:
 
 @functools.lru_cache(maxsize=64)
 def _opened(jaxpr: Any) -> Any:
-    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return with_constants_as_inputs(jaxpr)
 
 
 @functools.lru_cache(maxsize=64)

@@ -7,18 +7,12 @@ from jax import lax
 
 from jaxsimopt.base.compat import jaxprs_in_params
 from jaxsimopt.base.pytree import Tree
-from jaxsimopt.engine.jaxprs import apply_equation, interpret, scan_counts
+from jaxsimopt.engine.jaxprs import CALLS, apply_equation, interpret, scan_counts
 
 # From a program, one of its equations, the operands and a state, to the results and a new state.
 Rule = Callable[[Any, Any, list[Any], Tree], tuple[list[Any], Tree]]
 
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-}
+_CALLS = CALLS | {"remat2": "jaxpr"}
 
 
 def equations(program: Any) -> Iterator[Any]:

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxsimopt.base.checks import is_traced
+from jaxsimopt.base.precision import EXACT_IN_FLOAT32
 from jaxsimopt.events.part import Part
 
-_EXACT_WHOLE = 2**24  # derived: float32 holds every integer up to this
 _SPLIT = 2**16  # derived: each half of an integer that is split here is exact as a float
 
 
@@ -38,7 +38,7 @@ class Time(Part):
             exact = np.asarray(value, float)
             nearest = exact.astype(jnp.result_type(float))
             # A fraction such as 0.1 is rounded as it is everywhere else, so that the two are equal.
-            large = np.isfinite(nearest) & (np.abs(exact) > _EXACT_WHOLE)
+            large = np.isfinite(nearest) & (np.abs(exact) > EXACT_IN_FLOAT32)
             rest = np.subtract(exact, nearest, np.zeros_like(exact), where=large)
             self._set(value=jnp.asarray(nearest), _rest=jnp.asarray(rest, float))
         elif jnp.issubdtype((value := jnp.asarray(value)).dtype, jnp.integer):
@@ -62,7 +62,7 @@ class Time(Part):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Array:
-        if isinstance(other, int | float) and abs(other) > _EXACT_WHOLE:
+        if isinstance(other, int | float) and abs(other) > EXACT_IN_FLOAT32:
             other = Time(other)
         if not isinstance(other, Time):
             return (self.value - other) + self._rest

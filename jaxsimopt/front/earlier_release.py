@@ -4,6 +4,7 @@ Its steps cannot be taken again, so it is known by its calls alone: what it spen
 point. A new search then goes on from that point.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -54,11 +55,18 @@ def up_to(stored: dict[str, Any], lines: list[Line], problem: Problem, budget: i
 
 def with_purpose(line: Line, seed: int) -> Line:
     """In format 1, the calls of the final estimate are known by their stream."""
-    return line._replace(purpose=line.purpose or (ESTIMATE if _estimates(line, seed) else SEARCH))
+    return line._replace(
+        purpose=line.purpose or (ESTIMATE if _is_on_estimate_stream(line, seed) else SEARCH)
+    )
 
 
-def _estimates(line: Line, seed: int) -> bool:
-    return bool((line.streams[:, :2] == seed_words(seed, Purpose.POST_REPLICATION)).all())
+def _is_on_estimate_stream(line: Line, seed: int) -> bool:
+    return bool((line.streams[:, :2] == _estimate_stream(seed)).all())
+
+
+@functools.lru_cache(maxsize=1)  # every line of a folder is compared with it
+def _estimate_stream(seed: int) -> np.ndarray:
+    return seed_words(seed, Purpose.POST_REPLICATION)
 
 
 def _estimated_point(lines: list[Line], problem: Problem, seed: int) -> np.ndarray | None:
@@ -67,7 +75,7 @@ def _estimated_point(lines: list[Line], problem: Problem, seed: int) -> np.ndarr
     for line in reversed(lines):
         if line.purpose == SEARCH:
             break
-        for x in line.points if _estimates(line, seed) else ():
+        for x in line.points if _is_on_estimate_stream(line, seed) else ():
             if (x != x0).any():
                 return x
             at_start = x
@@ -82,7 +90,9 @@ def _best_point(lines: list[Line], problem: Problem) -> np.ndarray:
     calls = calls[np.isfinite(calls).all(axis=1)]
     if not len(calls):
         return np.asarray(problem.x0)
-    points, owner, counts = np.unique(calls[:, :size], False, True, True, axis=0)
+    points, owner, counts = np.unique(
+        calls[:, :size], return_inverse=True, return_counts=True, axis=0
+    )
     owner, values = owner.ravel(), calls[:, size:]
     means = np.column_stack([np.bincount(owner, column) / counts for column in values.T])
     # The noise is pooled, since most points have too few calls to show their own.

@@ -65,8 +65,10 @@ def sample_batches(
     points = np.broadcast_to(x, (len(sizes), len(x)))
     sample = functools.partial(sample_rows, problem, points, key_words)
     found = pace.evaluate(sample, sizes, np.cumsum(sizes) - sizes) if sizes.any() else None
-    nothing = np.zeros((0, 1 + problem.constraint_count))
-    return found or Estimates(*sample_moments_on_host(nothing, 0 * sizes))
+    if found is not None:
+        return found
+    no_outputs = np.zeros((0, 1 + problem.constraint_count))
+    return Estimates(*sample_moments_on_host(no_outputs, 0 * sizes))
 
 
 def checking_sample(

@@ -169,10 +169,12 @@ def _solved(
 
 
 def _noting_time_limit(result: Result, trace: Trace, plan: Plan) -> Result:
-    """The default size of the estimate gives way to a time limit while an interval is left."""
+    """Warn if the limit allowed no step, no interval, or fewer replications than were asked."""
     made, asked, found = result.post_replications, plan.post_replications, []
-    told = getattr(trace.state, "replications", trace.replications)  # in steps that were completed
-    if not told and np.array_equal(trace.x, np.asarray(plan.problem.x0, trace.x.dtype)):
+    in_completed_steps = getattr(trace.state, "replications", trace.replications)
+    if not in_completed_steps and np.array_equal(
+        trace.x, np.asarray(plan.problem.x0, trace.x.dtype)
+    ):
         found.append(
             "The time limit passed before the search's first step, so the answer is the start. "
             "Raise time_limit. If compiling took the time, a second solve is quicker."

@@ -10,7 +10,7 @@ from jaxsimopt.interop.ledger import Ledger
 
 REPEATS = 2  # chosen: the first call and the last
 _AGREEMENT = 1e-9  # chosen: relative, which allows for sums taken in another order
-_AGREEMENT_IN_BATCHES = 1e-4  # chosen: float32 products round otherwise in a batch of another size
+_AGREEMENT_IN_BATCHES = 1e-4  # chosen: the rounding of float32 products depends on batch size
 
 _IGNORES_RNG = (
     "It ignores rng, so points are not compared on common random numbers, a run cannot be "
@@ -34,7 +34,7 @@ def agree(first: np.ndarray, second: np.ndarray, tolerance: float = _AGREEMENT) 
 
 
 def about_repeats(problem: Problem, book: Ledger, first_only: bool = False) -> list[str]:
-    """Repeat the first and the last call of the sample in hand; a warning if either differs."""
+    """Repeat the first and the last call made for `book.purpose`; a warning if either differs."""
     entries = [entry for entry in book.made_so_far() if entry.purpose == book.purpose]
     oracle = problem.oracle
     if not entries:

@@ -24,7 +24,7 @@ from jaxsimopt.interop.calls import Calls, Outcome, Simulator
 
 _IDLE_SECONDS = 600  # a limit: then a worker ends, and is started again when it is needed
 _POLL_SECONDS = 0.2  # a limit on the wait for a deadline, or for a worker to see its parent gone
-DEATHS = 2  # of workers on one call, before it is blamed
+MOST_DEATHS = 2  # a limit: workers that may die on one task before it is an error
 
 Finished = Callable[[int, list[Outcome]], Any]  # is given the first row of a task, and its outcomes
 
@@ -137,7 +137,7 @@ def run_on_workers(
                 elif rows.stop - rows.start > 1:  # find the call at fault by halving
                     middle = (rows.start + rows.stop) // 2
                     waiting.extendleft([slice(middle, rows.stop), slice(rows.start, middle)])
-                elif (deaths.update([rows.start]) or deaths[rows.start]) < DEATHS:
+                elif (deaths.update([rows.start]) or deaths[rows.start]) < MOST_DEATHS:
                     waiting.appendleft(rows)
                 else:
                     what = "The simulator ended its worker's process twice"

@@ -104,7 +104,7 @@ def _capacity(machine: Machine) -> tuple[bool, int]:
 def _outcome(future: Future[Any]) -> Any:
     try:
         return future.result()
-    except SystemExit as error:  # on another thread or process, which is all that it may end
+    except SystemExit as error:  # raised in a worker, so it must not end the sweep's process
         return RuntimeError(f"The solver or the model called sys.exit({error.code!r}).")
     except Exception as error:
         return error

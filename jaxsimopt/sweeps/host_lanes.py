@@ -18,7 +18,7 @@ import jax
 
 from jaxsimopt.core.oracle import SimulationError
 from jaxsimopt.drivers.batches import Report
-from jaxsimopt.interop.workers import DEATHS, hired, release
+from jaxsimopt.interop.workers import MOST_DEATHS, hired, release
 from jaxsimopt.sweeps.plan import Task
 from jaxsimopt.sweeps.work import run_task
 
@@ -56,7 +56,7 @@ class HostLanes:
         """`None` if the task is to be tried here: a worker may fail to load the user's code."""
         from loky import BrokenProcessPool
 
-        for _ in range(DEATHS):
+        for _ in range(MOST_DEATHS):
             worker, packed = hired(), self._packed(task.group)
             future = worker.submit(self._run_remotely, packed, task.runs, task.size)
             while not wait([future], _POLL_SECONDS).done:

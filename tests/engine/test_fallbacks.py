@@ -37,7 +37,7 @@ def looped(x):
 
 
 @pytest.mark.parametrize(
-    ("table", "name"), [("_RULES", "reduce_sum"), ("_CONTROL", "scan"), ("_CALLS", "jit")]
+    ("table", "name"), [("_RULES", "reduce_sum"), ("_CONTROL", "scan"), ("CALLS", "jit")]
 )
 def test_a_rule_that_fails_gives_way_to_vmap(table, name, monkeypatch):
     monkeypatch.setitem(getattr(interpreter, table), name, "no longer there")

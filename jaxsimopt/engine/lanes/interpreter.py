@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxsimopt.base.branching import IN_ANY_RUN
-from jaxsimopt.engine.jaxprs import apply_equation, interpret, is_jax_code, scan_counts
+from jaxsimopt.engine.jaxprs import CALLS, apply_equation, interpret, is_jax_code, scan_counts
 from jaxsimopt.engine.lanes import arrays, draws, indexing, lapack
 from jaxsimopt.engine.lanes.values import (
     LaneKeys,
@@ -29,13 +29,6 @@ _LEAST_WIDTH = 8  # derived: fewer lanes do not fill a vector, and a model's own
 
 _MOVING = arrays.MOVING | indexing.MOVING
 _RULES = _MOVING | arrays.COMPUTING | indexing.COMPUTING
-# Nothing here is differentiated, so a function with a rule of its own is just its body.
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 # The parameters that the rules read, pass on, or may ignore. A later JAX may add one that changes
 # what an operation means, and a rule that knew nothing of it would be wrong.
 _PARAMETERS = """_split_transpose accuracy axes axis bit_width body_jaxpr body_nconsts branches
@@ -91,8 +84,8 @@ def _equation(width: int, within: str, jaxpr: Any, equation: Any, operands: list
 def _in_lanes(width: int, within: str, equation: Any, operands: list[Any]) -> list[Any] | None:
     """`None` if no rule applies."""
     name, params = equation.primitive.name, equation.params
-    if name in _CALLS:
-        body = params[_CALLS[name]]
+    if name in CALLS:  # nothing here is differentiated, so a derivative rule can be ignored
+        body = params[CALLS[name]]
         return _walk(body, operands, width, params.get("name", "") if is_jax_code(body) else "")
     if name in lapack.ROUTINES:
         return lapack.one_by_one(equation, width, operands)
@@ -152,10 +145,10 @@ def _varying_results(equation: Any, flags: Flags) -> Flags:
     name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
     if not any(flags) or equation.primitive is IN_ANY_RUN:
         return (False,) * count
-    if equation.effects and name not in _CALLS:
+    if equation.effects and name not in CALLS:
         return (True,) * count
-    if name in _CALLS:
-        return varying_outputs(params[_CALLS[name]], flags)
+    if name in CALLS:
+        return varying_outputs(params[CALLS[name]], flags)
     if name == "scan":
         (fixed, carried), body = scan_counts(equation), params["jaxpr"]
         rows = flags[fixed + carried :]
